@@ -1,0 +1,1 @@
+"""The Tieline service, its commands and its feeds."""

@@ -1,0 +1,3 @@
+from tieline_service.cli import main
+
+main()

@@ -1,0 +1,50 @@
+"""The `tieline` command: gathers the commands and turns expected failures into one sentence."""
+
+import importlib
+import os
+import pkgutil
+import sys
+from typing import Annotated
+
+import typer
+
+from tieline.errors import TielineError
+from tieline_service import commands
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"tieline {version('tieline')}")
+        raise typer.Exit
+
+
+def build_app() -> typer.Typer:
+    # Rich's help renderer alone would double the start-up time.
+    app = typer.Typer(
+        no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
+    )
+
+    @app.callback()
+    def tieline(
+        version: Annotated[
+            bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+        ] = False,
+    ) -> None:
+        """Estimate the state and the boundary signals of a subnetwork."""
+
+    for module in pkgutil.iter_modules(commands.__path__):
+        if not module.name.startswith("_"):
+            importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
+    return app
+
+
+def main() -> None:
+    # The matrices are small: more BLAS threads only compete with the event loop.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    try:
+        build_app()(prog_name="tieline")
+    except (TielineError, OSError) as error:
+        sys.exit(f"error: {error}")

@@ -1,0 +1,1 @@
+"""Estimate the state and the boundary signals of a subnetwork from its measurements."""
