@@ -1,1 +1,44 @@
-"""Estimate the state and the boundary signals of a subnetwork from its measurements."""
+"""Estimate the state and the boundary signals of a subnetwork from its measurements.
+
+The names in `__all__` are the public interface; the submodules are not.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tieline.errors import CheckpointError, FrameError, PlantError, TielineError
+
+if TYPE_CHECKING:
+    from tieline.design.design import Design
+    from tieline.plant import Plant
+    from tieline.runtime.estimator import Estimator
+    from tieline.runtime.records import Flag
+    from tieline.runtime.tracker import Tracker
+
+__all__ = [
+    "CheckpointError",
+    "Design",
+    "Estimator",
+    "Flag",
+    "FrameError",
+    "Plant",
+    "PlantError",
+    "TielineError",
+    "Tracker",
+]
+
+# Loaded on first use, so that a command's --help does not wait for SciPy.
+_HOMES = {
+    "Design": "tieline.design.design",
+    "Estimator": "tieline.runtime.estimator",
+    "Flag": "tieline.runtime.records",
+    "Plant": "tieline.plant",
+    "Tracker": "tieline.runtime.tracker",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'tieline' has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name]), name)

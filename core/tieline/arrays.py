@@ -1,0 +1,24 @@
+"""Array types, and arrays as strict JSON."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Complex = NDArray[np.complex128]
+Mask = NDArray[np.bool_]
+Integers = NDArray[np.int64]
+
+
+def frozen(values: Any) -> Array:
+    """A read-only copy, for values that many estimators share."""
+    array = np.array(values, dtype=np.float64, order="C")
+    array.flags.writeable = False
+    return array
+
+
+def to_json(array: Array) -> Any:
+    """Nested lists in which an unknown number is None."""
+    known = np.isfinite(array)
+    return array.tolist() if known.all() else np.where(known, array.astype(object), np.array(None)).tolist()

@@ -1,0 +1,1 @@
+"""Design time: zeros, the factor, gains and accuracy. Everything made here is immutable."""

@@ -1,0 +1,91 @@
+"""Square roots of covariances, and subspaces of modes."""
+
+import numpy as np
+from scipy.linalg import lapack, schur
+
+from tieline.arrays import Array
+
+# Singular values below this count as zero. It applies to balanced systems of unit gain, and leaves
+# room for documents that were printed with twelve digits.
+RANK_TOLERANCE = 1e-9
+
+
+class NotConvergedError(np.linalg.LinAlgError):
+    pass
+
+
+def spectral_radius(A: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+
+
+def variances(root: Array) -> Array:
+    """diag(root root')."""
+    diagonal: Array = np.einsum("ij,ij->i", root, root)
+    return diagonal
+
+
+def triangular_root(*roots: Array) -> Array:
+    """The square lower-triangular L with L L' = sum of root root'."""
+    wide = np.hstack(roots)
+    rows, columns = wide.shape
+    if columns < rows:
+        wide = np.hstack([wide, np.zeros((rows, rows - columns))])
+    if rows == 0:
+        return np.zeros((0, 0))
+    packed = lapack.dgeqrf(wide.T, lwork=32 * rows, overwrite_a=True)[0]
+    return np.tril(packed[:rows].T)
+
+
+def psd_root(covariance: Array, spread: Array | None = None, floor: float = 0.0) -> Array:
+    """A root of the positive part of a symmetric matrix, without eigenvalues up to `floor`.
+
+    Eigenvalues are taken relative to `spread` (by default the diagonal's), so units do not matter.
+    """
+    if spread is None:
+        spread = np.sqrt(np.abs(np.diag(covariance)))
+    spread = np.where(spread > 0, spread, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
+    kept = values > floor
+    root: Array = spread[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+    return root
+
+
+def stationary_root(F: Array, noise_root: Array) -> Array:
+    """A root of P = F P F' + N N', by Smith's doubling. F must be stable."""
+    root = triangular_root(noise_root)
+    for _ in range(64):
+        addition = F @ root
+        root = triangular_root(root, addition)
+        if (variances(addition) <= 1e-18 * variances(root)).all():
+            return root
+        F = F @ F
+    raise NotConvergedError("the error dynamics are not stable")
+
+
+def modes_beyond(A: Array, radius: float) -> tuple[Array, Array]:
+    """Orthonormal X and Z with A X = X Z, for the eigenvalues of modulus `radius` or more."""
+    if not len(A):
+        return A, A
+    T, vectors, count = schur(A, sort=lambda re, im: np.hypot(re, im) >= radius)
+    return vectors[:, :count], T[:count, :count]
+
+
+def split_by_rank(M: Array, tolerance: float = RANK_TOLERANCE) -> tuple[Array, Array]:
+    """Orthonormal bases of the row space of M and of its null space."""
+    _, singular, Vt = np.linalg.svd(M)
+    rank = int((singular > tolerance).sum())
+    return Vt[:rank].T, Vt[rank:].T
+
+
+def unobservable_subspace(A: Array, C: Array, tolerance: float = RANK_TOLERANCE) -> Array:
+    """An orthonormal basis of the largest A-invariant subspace that C does not see (staircase)."""
+    hidden = split_by_rank(C, tolerance)[1]
+    while hidden.shape[1]:
+        image = A @ hidden
+        leaks, stays = split_by_rank(
+            image - hidden @ (hidden.T @ image), tolerance * max(1.0, float(np.linalg.norm(image, 2)))
+        )
+        if not leaks.size:
+            break
+        hidden = hidden @ stays
+    return hidden

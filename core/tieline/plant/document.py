@@ -1,0 +1,163 @@
+"""The keys of a plant document. Numeric fields are checked in `numbers`, where their shapes are known."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SkipValidation, ValidationError
+from pydantic_core import ErrorDetails
+
+from tieline.errors import PlantError, Problem
+
+MAX_LAG = 10_000
+
+
+def _whole(value: object) -> object:
+    """MATLAB and spreadsheets write 512 as 512.0."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Matrix = SkipValidation[list[list[float]]]
+Vector = SkipValidation[list[float]]
+OneOrEach = SkipValidation[float | list[float]]
+Covariance = SkipValidation[float | list[float] | list[list[float]]]
+Names = list[Annotated[str, Field(min_length=1, max_length=200)]]
+Whole = BeforeValidator(_whole)
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+class EstimatorSettings(_Section):
+    method: Literal["auto", "outer", "high_d", "sise"] = "auto"
+    lag: Annotated[Literal["auto"] | Annotated[int, Field(ge=0, le=MAX_LAG)], Whole] = Field(
+        "auto", description=f'"auto" or a whole number of frames from 0 to {MAX_LAG}'
+    )
+    input_variance: float = Field(
+        1e6, ge=1e-12, le=1e18, description="a variance from 1e-12 to 1e18, in units of input_scale squared"
+    )
+    input_model: Literal["white", "random_walk"] = "white"
+    input_step: OneOrEach | None = Field(None, description="RMS change per frame, in units of input_scale")
+
+
+class SpectrumSettings(_Section):
+    segment: Annotated[int, Whole] = Field(512, ge=8, le=65_536, description="8 to 65536 frames")
+    segments: Annotated[int, Whole] = Field(8, ge=1, le=4096, description="1 to 4096 segments")
+    overlap: float = Field(0.5, ge=0, le=0.95, description="a fraction from 0 to 0.95")
+
+
+class AlarmSettings(_Section):
+    enabled: bool = Field(True, description="true or false")
+    band_rms: Annotated[list[Annotated[float, Field(gt=0)] | None], Field(min_length=4, max_length=4)] = (
+        Field(
+            [None, 3.0, 3.0, 3.0],
+            description="four positive limits in units of input_scale, null turning a band off",
+        )
+    )
+    peak_prominence: float = Field(15.0, gt=1, description="a ratio of densities above 1")
+    peak_amplitude: float = Field(0.0, ge=0, description="0 or more, in units of input_scale")
+    sustain: Annotated[int, Whole] = Field(3, ge=1, le=1000, description="1 to 1000 segments")
+    clear_ratio: float = Field(0.7, gt=0, le=1, description="a fraction above 0 and up to 1")
+    hold_off: float = Field(30.0, ge=0, description="0 or more seconds")
+
+
+class AlignmentSettings(_Section):
+    wait: float | None = Field(None, ge=0, le=600, description="0 to 600 seconds")
+
+
+class OperatingPointDocument(_Section):
+    x: Vector | None = None
+    d: Vector | None = None
+    y: Vector | None = None
+    u: Vector | None = None
+
+
+class CandidatesDocument(_Section):
+    """Outputs that could be measured but are not."""
+
+    outputs: Names = Field(description="a list of names")
+    C: Matrix | None = None
+    H: Matrix | None = None
+    D: Matrix | None = None
+    R: OneOrEach = Field(description="one variance for all, or one each")
+    y: Vector | None = None
+    angles: Names = Field([], description="a list of names")
+
+
+class PlantDocument(_Section):
+    """x[t+1] = A x + B u + G d + w and y = C x + D u + H d + v, with cov w = Q and cov v = R."""
+
+    description: str = Field("", description="text")
+    time: Literal["discrete", "continuous"] = "discrete"
+    dt: float = Field(1.0, ge=1e-9, le=1e9, description="the positive number of seconds between frames")
+    A: Matrix | None = None
+    B: Matrix | None = None
+    G: Matrix | None = None
+    C: Matrix | None = None
+    D: Matrix | None = None
+    H: Matrix | None = None
+    Q: Covariance | None = None
+    R: Covariance = Field(description="the measurement noise covariance: a matrix, its diagonal or a number")
+    states: Names | None = Field(None, description="a list of names")
+    inputs: Names | None = Field(None, description="a list of names")
+    outputs: Names | None = Field(None, description="a list of names")
+    known_inputs: Names | None = Field(None, description="a list of names")
+    angles: Names = Field([], description="a list of output names")
+    units: dict[str, str] = Field({}, description="an object from name to unit")
+    operating_point: OperatingPointDocument = OperatingPointDocument()
+    input_scale: OneOrEach = 1.0
+    estimator: EstimatorSettings = EstimatorSettings()
+    spectrum: SpectrumSettings = SpectrumSettings()
+    alarms: AlarmSettings = AlarmSettings()
+    alignment: AlignmentSettings = AlignmentSettings()
+    candidates: CandidatesDocument | None = None
+
+
+def parse(document: Mapping[str, Any]) -> PlantDocument:
+    try:
+        return PlantDocument.model_validate(document)
+    except ValidationError as error:
+        problems = {problem.field: problem for problem in map(_explain, error.errors())}
+        raise PlantError(list(problems.values())[:20]) from None
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """A sentence that suggests the known name closest to `name`."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    if close := difflib.get_close_matches(name.casefold()[:200], by_folded, n=1):
+        return f"Did you mean '{by_folded[close[0]]}'?"
+    names = list(by_folded.values())
+    return f"Use one of: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+
+
+def shown(value: object) -> str:
+    text = ascii(value)
+    return text if len(text) <= 40 else text[:37] + "..."
+
+
+def _explain(error: ErrorDetails) -> Problem:
+    section: type[_Section] = PlantDocument
+    path = [str(part) for part in error["loc"]] or ["plant"]
+    if len(path) > 1 and (inner := _section_at(path[0])):
+        section, path = inner, path[:2]
+    else:
+        path = path[:1]
+    field = ".".join(path)
+    if path[-1] not in section.model_fields:
+        return Problem(field, f"is not a known key. {nearest(path[-1], section.model_fields)}")
+    wanted = section.model_fields[path[-1]].description
+    if error["type"] == "missing":
+        return Problem(field, f"is missing. Give {wanted}.")
+    if error["type"] == "model_type":
+        wanted = "an object with named keys"
+    remedy = f"Give {wanted}." if wanted else f"{error['msg'].replace('Input should be', 'Use')}."
+    return Problem(field, f"{shown(error['input'])} is not allowed. {remedy}")
+
+
+def _section_at(key: str) -> type[_Section] | None:
+    annotation = PlantDocument.model_fields[key].annotation
+    for option in (annotation, *get_args(annotation)):
+        if isinstance(option, type) and issubclass(option, _Section):
+            return option
+    return None
