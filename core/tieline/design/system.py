@@ -67,8 +67,7 @@ def balance(plant: Plant) -> Balanced:
     best = float((gain / noise).max()) or 1.0
     # An output that the inputs reach only through rounding must not be blown up to unit gain.
     output_unit = _power_of_two(np.where(gain / noise > 1e-14 * best, gain, noise * best))
-    sight = _energy(A.T, (plant.C / output_unit[:, None]).T)
-    state_unit = _power_of_two(_state_units(reach, sight))
+    state_unit = _power_of_two(_state_units(A, G, plant.C / output_unit[:, None]))
     system = System(plant.A, plant.G, plant.C, plant.H)
     return Balanced(system.in_units(state_unit, plant.input_scale, output_unit), state_unit, output_unit)
 
@@ -82,16 +81,18 @@ def _energy(A: Array, G: Array) -> Array:
     return np.sqrt(total)
 
 
-def _state_units(reach: Array, sight: Array) -> Array:
-    units = np.ones(len(reach))
-    coupled = reach * sight > 1e-13
-    units[coupled] = np.sqrt(reach[coupled] / sight[coupled])
-    # Of a state that carries nothing from input to output, one side is zero or rounding. Use the other.
+def _state_units(A: Array, G: Array, C: Array) -> Array:
+    reach, sight = _energy(A, G), _energy(A.T, C.T)
+    # Of a state that carries nothing from input to output, one side is zero or mere rounding.
+    # It is lent a stand-in input or output, so that the other side sets its scale.
+    idle = reach * sight < 1e-13
     seen = sight * (reach.max(initial=0.0) or 1.0) > reach * sight.max(initial=0.0)
-    units[~coupled & seen] = 1 / sight[~coupled & seen]
-    moved = ~coupled & ~seen & (reach > 0)
-    units[moved] = reach[moved]
-    return units
+    moved = ~seen & (reach > 0)
+    guess = np.ones(len(A))
+    guess[seen], guess[moved] = 1 / sight[seen], reach[moved]
+    reach = _energy(A, np.hstack([G, np.diag(guess)[:, idle & ~moved]]))
+    sight = _energy(A.T, np.hstack([C.T, np.diag(1 / guess)[:, idle & ~seen]]))
+    return np.sqrt(reach / sight)
 
 
 def _power_of_two(values: Array) -> Array:

@@ -69,9 +69,7 @@ def vector(field: str, value: Any, axis: Axis) -> Array:
 def positive_each(field: str, value: Any, axis: Axis) -> Array:
     array = vector(field, value if isinstance(value, list) else [value] * axis.size, axis)
     if (array < 1 / LARGEST).any():
-        raise PlantError.at(
-            field, f"holds {array.min():g}. Give a positive number, or one per {axis.noun}."
-        )
+        raise PlantError.at(field, f"holds {array.min():g}. Give a positive number, or one per {axis.noun}.")
     return array
 
 

@@ -26,6 +26,7 @@ from tieline.plant.document import (
     shown,
 )
 from tieline.plant.numbers import Axis
+from tieline.plant.rotation import make_rotation_exact
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,12 +149,14 @@ def _build(raw: dict[str, Any]) -> Plant:
         A, held = zero_order_hold(A, np.hstack([G, B]), document.dt)
         G, B = held[:, : d.size], held[:, d.size :]
     outputs = numbers.names("outputs", document.outputs, y, "y")
+    angles = numbers.among("angles", document.angles, outputs, "an output")
+    A, C = make_rotation_exact(A, numbers.shaped("C", document.C, y, x), np.isin(outputs, angles))
     point, step = document.operating_point, document.estimator.input_step
     plant = Plant(
         A=frozen(A),
         B=frozen(B),
         G=frozen(G),
-        C=numbers.shaped("C", document.C, y, x),
+        C=frozen(C),
         D=numbers.shaped("D", document.D, y, u),
         H=numbers.shaped("H", document.H, y, d),
         Q=numbers.covariance("Q", 0 if document.Q is None else document.Q, x, definite=False),
@@ -163,7 +166,7 @@ def _build(raw: dict[str, Any]) -> Plant:
         inputs=numbers.names("inputs", document.inputs, d, "d"),
         outputs=outputs,
         known_inputs=numbers.names("known_inputs", document.known_inputs, u, "u"),
-        angles=numbers.among("angles", document.angles, outputs, "an output"),
+        angles=angles,
         units=dict(document.units),
         description=document.description,
         operating_point=OperatingPoint(

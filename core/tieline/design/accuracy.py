@@ -1,0 +1,130 @@
+"""The real error of a steady-state estimator, split by its cause.
+
+The filter's own covariance is no error bar: it knows nothing of the blind directions, or grows there with
+the assumed input variance. Here the loop is driven by the plant's noise and by an input of the size that
+the document states, and every variance is a sum of squares.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tieline.arrays import Array
+from tieline.design.gain import Gain
+from tieline.design.linalg import stationary_root, variances
+from tieline.design.model import FilterModel, InputPrior
+from tieline.design.riccati import input_entry, noise_entry
+from tieline.design.smoothing import as_kernel, blind_readout, blind_taps, present_input
+
+
+class Source(NamedTuple):
+    """How a unit white source w drives the error of s and the smoother's signal g = [f; e]:
+
+    error[t] = F error[t-1] + to_error w[t]        g[t] = J error[t-1] + to_signal w[t]
+    """
+
+    to_error: Array
+    to_signal: Array
+    to_f: Array
+    error_root: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorLoop:
+    model: FilterModel
+    F: Array
+    J: Array
+    noise: Source
+    input: Source
+
+    @classmethod
+    def of(cls, model: FilterModel, gain: Gain, prior: InputPrior, input_root: Array) -> "ErrorLoop":
+        """`input_root` is a root of the real covariance of eta."""
+        n, F = model.n, gain.closed_loop(model)
+
+        def source(to_error: Array, to_output: Array, to_f: Array) -> Source:
+            to_signal = np.vstack([to_f - to_error[n:], gain.whitener @ to_output])
+            return Source(to_error, to_signal, to_f, stationary_root(F, to_error))
+
+        noise_to_output = np.hstack([model.C @ model.process_root, model.noise_root])
+        no_input = np.zeros((len(input_root), noise_to_output.shape[1]))
+        return cls(
+            model,
+            F,
+            J=np.vstack([-F[n:], gain.whitener @ model.C @ gain.transition]),
+            noise=source(noise_entry(model, gain), noise_to_output, no_input),
+            input=source(
+                input_entry(model, gain, prior) @ input_root, model.C @ model.E @ input_root, input_root
+            ),
+        )
+
+    def settled_variance(self, taps: Array) -> tuple[Array, Array]:
+        """The error of [x; d] after the smoother's `taps`: from noise, and from the input.
+
+        What the inner factor still hides after the last tap is left out: see `hidden_variance`.
+        """
+        n = self.model.n
+        lead = np.eye(len(self.F))
+        lead[n:, n:] = present_input(self.model)
+        return self._variance(lead, -taps, blind_taps(self.model, len(taps)))
+
+    def hidden_variance(self, lag: int) -> Array:
+        """The part of [x; d] that only frames beyond the lag reveal, for white d."""
+        return variances(blind_readout(self.model) @ np.linalg.matrix_power(self.model.inner.A.T, lag))
+
+    def correction_variance(self, taps: Array) -> Array:
+        """The variance of the sum of taps[k] g[t+k]."""
+        direct = np.zeros((len(taps), len(self.F), len(self.model.input_scale)))
+        from_noise, from_input = self._variance(np.zeros_like(self.F), taps, direct)
+        return from_noise + from_input
+
+    def _variance(self, lead: Array, taps: Array, direct: Array) -> tuple[Array, Array]:
+        """Of lead error[t] + the sum of taps[k] g[t+k+1] + direct[k] f[t+k+1]."""
+        sources = (self.noise, self.input)
+        totals = np.zeros((2, len(lead)))
+        weight = np.zeros_like(lead)
+        for tap, on_f in zip(taps[::-1], direct[::-1], strict=True):
+            for total, source in zip(totals, sources, strict=True):
+                total += variances(weight @ source.to_error + tap @ source.to_signal + on_f @ source.to_f)
+            weight = weight @ self.F + tap @ self.J
+        for total, source in zip(totals, sources, strict=True):
+            total += variances((weight + lead) @ source.error_root)
+        return totals[0], totals[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """Variances of the live [x; f] followed by the settled [x; d].
+
+    On a stream the blind error depends on the real input, so it is measured. `kernel` gives the corrections
+    that `horizon` more frames would make to the live and to the settled estimate; then
+
+        variance = max(floor, base + mean square of those corrections)
+
+    which equals `expected` when the input is what the document says. With nothing blind, `horizon` is 0.
+    """
+
+    expected: Array
+    floor: Array
+    base: Array
+    kernel: Array
+    horizon: int
+
+    @classmethod
+    def of(cls, loop: ErrorLoop, taps: Array, lag: int, f_variance: Array | None) -> "Accuracy":
+        """`taps` run past the lag by the horizon. `f_variance` is None where f is the live estimate of d."""
+        n, size, horizon = loop.model.n, len(loop.F), len(taps) - lag
+        expected, floor, base = np.empty((3, 2 * size))
+        further = np.concatenate([taps[:horizon], taps[lag:]], axis=1)
+        for part, delay in ((slice(size), 0), (slice(size, None), lag)):
+            floor[part], from_input = loop.settled_variance(taps[:delay])
+            expected[part] = floor[part] + from_input + loop.hidden_variance(delay)
+            base[part] = expected[part] - loop.hidden_variance(delay + horizon)
+            base[part] -= loop.correction_variance(further[:, part])
+        if f_variance is not None:
+            expected[n:size] = floor[n:size] = base[n:size] = f_variance
+            further[:, n:size] = 0
+        if (expected <= (1 + 1e-6) * floor).all():
+            further = further[:0]
+        return cls(expected, floor, base, as_kernel(further), len(further))

@@ -1,0 +1,187 @@
+"""Everything that is computed once for a plant, and the report on it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tieline.arrays import Array, Complex, frozen, to_json
+from tieline.design.accuracy import Accuracy
+from tieline.design.fused import FusedStep
+from tieline.design.linalg import spectral_radius, variances
+from tieline.design.method import MAX_AUTO_LAG, DesignWarning, Method, choose_method, needed_lag, warnings_for
+from tieline.design.model import in_plant_units
+from tieline.design.response import Response
+from tieline.design.smoothing import Backward
+from tieline.design.steady import SteadyFilter
+from tieline.design.structure import Structure, analyse
+from tieline.design.system import System
+from tieline.errors import PlantError
+from tieline.plant import Plant
+
+# A state is blind when the live error is this many times what noise alone would leave.
+_BLIND_RATIO = 1.5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design(Mapping[str, Any]):
+    """The design report as attributes, or as JSON values by key. Make one with `Design.of`.
+
+    The standard deviations are in the plant's units, for a white input of size `input_scale`
+    (or a walk with steps of `input_step`).
+    """
+
+    plant: Plant
+    method: Method
+    reason: str
+    zeros: Complex
+    poles: Complex
+    delays: int | None
+    estimator_radius: float
+    lag: int
+    outer: System | None
+    inner: System | None
+    x_std: Array
+    f_std: Array
+    settled_x_std: Array
+    settled_d_std: Array
+    blind_states: tuple[str, ...]
+    warnings: tuple[DesignWarning, ...]
+    internals: Internals = field(repr=False)
+
+    @classmethod
+    def of(cls, plant: Plant) -> Design:
+        """Raises `PlantError` for a plant that is undetectable, or on which the method asked for fails."""
+        try:
+            with np.errstate(all="raise", under="ignore"):
+                return _design(plant)
+        except (np.linalg.LinAlgError, FloatingPointError) as error:
+            raise PlantError.at(
+                "plant",
+                f"no stable estimator could be computed ({error}). Check the matrices' units and signs, "
+                "remove modes that the outputs barely see, or lower estimator.input_variance.",
+            ) from None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "method": self.method,
+            "reason": self.reason,
+            "zeros": [[z.real, z.imag] for z in self.zeros.tolist()],
+            "poles": [[z.real, z.imag] for z in self.poles.tolist()],
+            "delays": self.delays,
+            "estimator_radius": self.estimator_radius,
+            "lag": self.lag,
+            "outer": self.outer and {key: to_json(getattr(self.outer, key)) for key in "GH"},
+            "inner": self.inner and {key: to_json(getattr(self.inner, key)) for key in "AGCH"},
+            "x_std": to_json(self.x_std),
+            "f_std": to_json(self.f_std),
+            "settled_x_std": to_json(self.settled_x_std),
+            "settled_d_std": to_json(self.settled_d_std),
+            "blind_states": list(self.blind_states),
+            "warnings": [warning._asdict() for warning in self.warnings],
+        }
+
+    @cached_property
+    def _report(self) -> dict[str, Any]:
+        return self.to_dict()
+
+    def __getitem__(self, key: str) -> Any:
+        return self._report[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._report)
+
+    def __len__(self) -> int:
+        return len(self._report)
+
+    # Equal reports do not make equal designs: the operating points may differ.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __repr__(self) -> str:
+        return f"Design(method={self.method!r}, lag={self.lag}, plant={self.plant!r})"
+
+
+@dataclass(frozen=True, eq=False)
+class Internals:
+    """What the run time needs. Not part of the public interface."""
+
+    filter: SteadyFilter
+    fused: FusedStep
+    backward: Backward
+    accuracy: Accuracy
+    response: Response
+
+
+def _design(plant: Plant) -> Design:
+    structure = analyse(plant)
+    method, reason = choose_method(plant, structure)
+    needed = needed_lag(structure, method)
+    horizon = min(needed, MAX_AUTO_LAG)
+    lag = horizon if plant.estimator.lag == "auto" else plant.estimator.lag
+    steady, notes = _steady_filter(plant, structure, method)
+    backward = Backward.of(steady.model, steady.gain)
+    f_variance = None if method == "random_walk" else variances(steady.f_error_root)
+    accuracy = Accuracy.of(steady.loop, backward.taps(lag + horizon), lag, f_variance)
+    response = Response.of(
+        steady.loop, steady.f_readout, steady.prior.persistence, plant.spectrum.segment, plant.dt
+    )
+    n, m = plant.G.shape
+    x_std, f_std, settled_x_std, settled_d_std = np.split(
+        frozen(np.sqrt(accuracy.expected)), [n, n + m, 2 * n + m]
+    )
+    blind = x_std > _BLIND_RATIO * np.sqrt(accuracy.floor[:n]) + 1e-9 * steady.model.unit[:n]
+    outer, inner = _reported_factor(plant, structure)
+    return Design(
+        plant=plant,
+        method=method,
+        reason=reason,
+        zeros=structure.zeros,
+        poles=np.sort_complex(np.linalg.eigvals(plant.A)),
+        delays=structure.delays,
+        estimator_radius=spectral_radius(steady.loop.F),
+        lag=lag,
+        outer=outer,
+        inner=inner,
+        x_std=x_std,
+        f_std=f_std,
+        settled_x_std=settled_x_std,
+        settled_d_std=settled_d_std,
+        blind_states=tuple(name for name, hidden in zip(plant.states, blind, strict=True) if hidden),
+        warnings=(*warnings_for(plant, structure, lag, needed), *notes),
+        internals=Internals(steady, FusedStep.of(plant, steady), backward, accuracy, response),
+    )
+
+
+def _steady_filter(
+    plant: Plant, structure: Structure, method: Method
+) -> tuple[SteadyFilter, list[DesignWarning]]:
+    try:
+        return SteadyFilter.of(plant, structure, method, plant.Q), []
+    except (np.linalg.LinAlgError, FloatingPointError):
+        # A lasting mode that no noise moves gets a gain of zero, and its error would never die out.
+        balanced = structure.balanced
+        noise = (np.diag(plant.R) / balanced.output_unit**2).min()
+        Q = plant.Q + np.diag(1e-8 * noise * balanced.state_unit**2)
+        note = DesignWarning(
+            "process_noise_added",
+            "Q leaves a mode that does not decay without noise, so the filter would stop correcting it. "
+            "A little noise was added to every state; put realistic values in Q.",
+        )
+        return SteadyFilter.of(plant, structure, method, Q), [note]
+
+
+def _reported_factor(plant: Plant, structure: Structure) -> tuple[System | None, System | None]:
+    """P = outer inner in the plant's units; the inner matrix stays orthogonal for a single input_scale."""
+    if structure.obstacle:
+        return None, None
+    relative = plant.input_scale.max() / plant.input_scale
+    inner = structure.factor.inner
+    return (
+        in_plant_units(structure.factor.outer, plant, structure.balanced),
+        inner.in_units(np.ones(len(inner.A)), relative, relative),
+    )

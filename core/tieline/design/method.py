@@ -1,0 +1,141 @@
+"""The choice of method and lag, and the sentences that explain them."""
+
+import math
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from tieline.design.linalg import split_by_rank
+from tieline.design.structure import Structure, leading_names
+from tieline.design.zeros import CLUSTER_RADIUS, describe
+from tieline.errors import PlantError
+from tieline.plant import Plant
+
+Method = Literal["outer", "high_d", "sise", "random_walk"]
+
+BLIND_REMAINDER = 0.01
+MAX_AUTO_LAG = 500
+# A random walk ties each input to its neighbours, so waiting helps even when nothing is blind.
+RANDOM_WALK_LAG = 10
+
+
+class DesignWarning(NamedTuple):
+    code: str
+    message: str
+
+
+def choose_method(plant: Plant, structure: Structure) -> tuple[Method, str]:
+    """The method and the reason for it. Raises `PlantError` if the one asked for cannot work."""
+    asked = plant.estimator.method
+    if plant.estimator.input_model == "random_walk":
+        _require_walk_visible(plant, structure)
+        return "random_walk", "The inputs are modelled as a random walk and estimated with the state."
+    if asked == "high_d":
+        return asked, "The high-variance Kalman filter was asked for."
+    if structure.obstacle:
+        cause = _obstacle_text(plant, structure)
+        if asked == "auto":
+            return "high_d", f"There is no outer factor ({cause}), so the high-variance Kalman filter runs."
+        raise PlantError.at("estimator.method", f"'{asked}' cannot run: {cause}. Use 'auto' or 'high_d'.")
+    unstable = describe(structure.unstable_zeros)
+    if asked == "sise" and unstable:
+        raise PlantError.at(
+            "estimator.method",
+            f"'sise' would diverge: the plant has zeros outside the unit circle at {unstable}. "
+            "Use 'auto' or 'outer'.",
+        )
+    if asked == "sise":
+        return asked, "Classical SISE was asked for, and the plant has no zero that makes it diverge."
+    if unstable:
+        return "outer", (
+            f"The zeros outside the unit circle ({unstable}) would make classical SISE diverge, "
+            "so it runs on the plant's outer factor."
+        )
+    return "outer", "The plant is minimum-phase, so SISE on its outer factor is classical SISE."
+
+
+def needed_lag(structure: Structure, method: Method) -> int:
+    """The fewest frames that cover the delays and leave 1% of the blind error, up to MAX_AUTO_LAG + 1."""
+    A_i = structure.factor.inner.A
+    lag, power = 0, np.eye(len(A_i))
+    while len(A_i) and lag <= MAX_AUTO_LAG and np.linalg.norm(power, 2) > BLIND_REMAINDER:
+        lag, power = lag + 1, A_i @ power
+    if structure.obstacle and len(structure.unstable_zeros):
+        lag += math.ceil(math.log(BLIND_REMAINDER) / -math.log(np.abs(structure.unstable_zeros).min()))
+    return min(max(lag, RANDOM_WALK_LAG if method == "random_walk" else 0), MAX_AUTO_LAG + 1)
+
+
+def warnings_for(plant: Plant, structure: Structure, lag: int, needed: int) -> Iterator[DesignWarning]:
+    if structure.obstacle:
+        yield DesignWarning(structure.obstacle, _unseen_text(plant, structure))
+    if needed > MAX_AUTO_LAG and plant.estimator.lag == "auto":
+        yield DesignWarning(
+            "lag_capped",
+            f"A zero lies so near the unit circle that {lag} frames leave more than 1% of the blind error. "
+            "Set a longer estimator.lag, or add a sensor.",
+        )
+    elif lag < needed:
+        yield DesignWarning(
+            "lag_short",
+            f"A lag of {lag} frames leaves error that waiting would remove. "
+            f"Use 'auto', or at least {min(needed, MAX_AUTO_LAG)} frames.",
+        )
+    yield from _document_warnings(plant)
+
+
+def _document_warnings(plant: Plant) -> Iterator[DesignWarning]:
+    poles = np.linalg.eigvals(plant.A)
+    if len(poles) and (poles.real <= 0).all() and (np.abs(poles) > 1 + CLUSTER_RADIUS).any():
+        yield DesignWarning(
+            "looks_continuous",
+            'A would be stable in continuous time but is not in discrete time. Is "time": "continuous" missing?',
+        )
+    settings = plant.estimator
+    if settings.input_model == "random_walk" and settings.method != "auto":
+        yield DesignWarning("unused_setting", "estimator.method has no effect on a random-walk input model.")
+    if settings.input_model == "white" and plant.input_step is not None:
+        yield DesignWarning(
+            "unused_setting", "estimator.input_step has no effect unless input_model is 'random_walk'."
+        )
+
+
+def _obstacle_text(plant: Plant, structure: Structure) -> str:
+    if structure.obstacle == "zero_on_circle":
+        return f"a zero on the unit circle at {describe(structure.circle_zeros)}"
+    if structure.obstacle == "too_few_outputs":
+        return f"fewer outputs than inputs: {len(plant.outputs)} for {len(plant.inputs)}"
+    return "the inputs cannot be told apart"
+
+
+def _unseen_text(plant: Plant, structure: Structure) -> str:
+    if structure.obstacle == "zero_on_circle":
+        hertz = np.abs(np.angle(structure.circle_zeros)).min() / (2 * np.pi * plant.dt)
+        if hertz * plant.dt < CLUSTER_RADIUS:
+            return (
+                "A constant input cannot be seen: add an angle measurement, or another output that "
+                "responds to a steady input. Until then the estimates miss slow changes."
+            )
+        return f"An input at {hertz:.4g} Hz cannot be seen: add an output that responds at that frequency."
+    mixed = split_by_rank(structure.factor.outer.H)[1]
+    names = leading_names(mixed, plant.inputs) if mixed.size else ", ".join(plant.inputs)
+    count = max(1, len(plant.inputs) - structure.normal_rank)
+    return (
+        f"The outputs cannot tell apart or do not see the inputs {names}, so their estimates are blurred. "
+        f"Add at least {count} more output{'s' * (count > 1)} that they affect differently, or merge them."
+    )
+
+
+def _require_walk_visible(plant: Plant, structure: Structure) -> None:
+    if plant.input_step is None:
+        raise PlantError.at(
+            "estimator.input_step",
+            "is missing, and a random walk needs it. Give the RMS change of the input per frame, in units "
+            "of input_scale, or fit it to a recording with `tieline fit`.",
+        )
+    if structure.normal_rank < len(plant.inputs) or (np.abs(structure.zeros - 1) < 1e-6).any():
+        raise PlantError.at(
+            "estimator.input_model",
+            "a random walk would drift unseen, because the outputs do not show every constant input. "
+            "Use 'white', or add an output such as an angle measurement.",
+        )

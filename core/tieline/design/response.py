@@ -1,0 +1,93 @@
+"""How the estimate of f responds to d and to noise, on the frequencies of a spectrum:
+
+f_estimate = W(z) d + noise        Phi_dd = W^-1 (Phi_ff - Phi_noise) W^-H
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tieline.arrays import Array, Complex, Mask
+from tieline.design.accuracy import ErrorLoop
+from tieline.design.smoothing import markov
+from tieline.design.system import System
+
+# Below this gain, undoing W would mostly amplify leakage from other frequencies.
+_WEAKEST_GAIN = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """One entry per frequency. `known` marks the inputs that W lets through; `noise` is referred to d."""
+
+    freq: Array
+    inverse: Complex
+    known: Mask
+    noise: Complex
+
+    @classmethod
+    def of(cls, loop: ErrorLoop, readout: Array, persistence: float, segment: int, dt: float) -> "Response":
+        model = loop.model
+        scale, m = model.input_scale, len(model.input_scale)
+        freq = np.fft.rfftfreq(segment, dt)
+        f_error = np.eye(len(loop.F))[model.n :]
+        to_error = loop.input.to_error @ np.linalg.inv(loop.input.to_f)
+        leak = _sampled(System(loop.F, to_error, f_error @ loop.F, f_error @ to_error), segment)
+        leak *= (1 - persistence * np.exp(-2j * np.pi * freq * dt))[:, None, None]
+        W = (readout @ (np.eye(m) - leak) * scale / scale[:, None]) @ _sampled(model.inner, segment)
+        left, gains, right = np.linalg.svd(W)
+        passed = gains > _WEAKEST_GAIN
+        inverted = _adjoint(right) * (passed / np.maximum(gains, _WEAKEST_GAIN))[:, None] @ _adjoint(left)
+        inverse = inverted * scale[:, None] / scale
+        known = (np.abs(right) ** 2 * passed[:, :, None]).sum(axis=1) > 0.999
+        root, lead = loop.noise.error_root, readout @ f_error
+        noise = _expected_periodogram(markov(lead, loop.F, root @ (lead @ root).T, segment), dt)
+        return cls(freq, inverse, known, inverse @ noise @ _adjoint(inverse))
+
+
+def hann(segment: int) -> Array:
+    return 0.5 - 0.5 * np.cos(2 * np.pi * np.arange(segment) / segment)
+
+
+def density_scale(segment: int, dt: float) -> Array:
+    """From |FFT|^2 of a windowed segment to a one-sided density per Hz, as in scipy.signal.csd."""
+    scale = np.full(segment // 2 + 1, 2 * dt / (hann(segment) ** 2).sum())
+    scale[0] /= 2
+    if segment % 2 == 0:
+        scale[-1] /= 2
+    return scale
+
+
+def _adjoint(matrices: Complex) -> Complex:
+    return matrices.conj().swapaxes(1, 2)
+
+
+def _sampled(system: System, segment: int) -> Complex:
+    """The frequency response at the FFT's frequencies: the FFT of the impulse response folded onto itself."""
+    A, G, C, H = system
+    folded = np.linalg.solve(np.eye(len(A)) - np.linalg.matrix_power(A, segment), G)
+    impulse = np.roll(markov(C, A, folded, segment), 1, axis=0)
+    impulse[0] += H
+    return np.fft.rfft(impulse, axis=0)
+
+
+def _expected_periodogram(autocovariance: Array, dt: float) -> Complex:
+    """The mean of X X^H for a segment of a signal with E[v[t+k] v[t]'] = autocovariance[k].
+
+    Slow zero dynamics put sharp features in the noise, so the window's smearing has to be included.
+    """
+    segment = len(autocovariance)
+    window = hann(segment)
+
+    def overlap(taper: Complex | Array) -> Complex:
+        weights: Complex = np.fft.ifft(np.abs(np.fft.fft(taper, 2 * segment)) ** 2)[:segment]
+        weights[0] /= 2
+        return weights
+
+    half = np.fft.rfft(overlap(window).real[:, None, None] * autocovariance, axis=0)
+    # Removing the mean changes a Hann window's first two bins only.
+    for bin in (0, 1):
+        taper = window * np.exp(-2j * np.pi * bin * np.arange(segment) / segment)
+        half[bin] = np.tensordot(overlap(taper - taper.mean()), autocovariance, 1)
+    expected: Complex = (half + _adjoint(half)) * density_scale(segment, dt)[:, None, None]
+    return expected

@@ -1,0 +1,114 @@
+"""The steady-state gain: a first guess from a Riccati solver, then Newton steps in square-root form.
+
+A high input variance makes the Riccati equation too ill-conditioned to trust a solver's answer.
+Newton's method (Hewer, IEEE TAC 16, 1971) converges from any stabilising gain, keeps the covariance
+semidefinite, and ends only when the gain reproduces itself.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from tieline.arrays import Array
+from tieline.design.gain import Channels, Gain, next_gain
+from tieline.design.linalg import NotConvergedError, psd_root, spectral_radius, stationary_root, variances
+from tieline.design.model import FilterModel, InputPrior
+
+# Closer to the circle than this, rounding decides whether the filter is stable.
+STABILITY_MARGIN = 1e-13
+_CONVERGED = 1e-9
+_ACCEPTABLE = 1e-5
+
+
+def steady_gain(model: FilterModel, prior: InputPrior) -> Gain:
+    """Raises `NotConvergedError` if no stabilising solution is found."""
+    channels = Channels.of(model, np.ones(len(model.C), bool))
+    for guess in _first_guesses(model, prior):
+        with suppress(np.linalg.LinAlgError, FloatingPointError):
+            root = model.unit[:, None] * psd_root(guess)
+            return _newton(model, prior, channels, next_gain(model, root, prior, channels))
+    raise NotConvergedError("the Riccati equation has no stabilising solution")
+
+
+def noise_entry(model: FilterModel, gain: Gain) -> Array:
+    """How unit process and measurement noise enter the error of s."""
+    process = model.process_root - gain.K @ (model.C @ model.process_root)
+    return np.hstack([process, -gain.K @ model.noise_root])
+
+
+def input_entry(model: FilterModel, gain: Gain, prior: InputPrior) -> Array:
+    """How eta enters the error of s: not at all when nothing is assumed of it."""
+    if prior.root is None:
+        return np.zeros_like(model.E)
+    return model.E - gain.K @ (model.C @ model.E)
+
+
+def _newton(model: FilterModel, prior: InputPrior, channels: Channels, gain: Gain) -> Gain:
+    previous = np.inf
+    for _ in range(60):
+        F = gain.closed_loop(model)
+        if spectral_radius(F) > 1 - STABILITY_MARGIN:
+            break
+        drive = noise_entry(model, gain)
+        if prior.root is not None:
+            drive = np.hstack([input_entry(model, gain, prior) @ prior.root, drive])
+        root = stationary_root(F, drive)
+        improved = next_gain(model, root, prior, channels)
+        before, after = variances(root) / model.unit**2, variances(improved.root) / model.unit**2
+        residual = float((np.abs(before - after) / (before + 1e-14 * before.max())).max())
+        stalled = previous / 2 < residual < _ACCEPTABLE and previous < 1e3 * residual
+        if (residual < _CONVERGED**2 or previous < _CONVERGED or stalled) and (
+            spectral_radius(improved.closed_loop(model)) <= 1 - STABILITY_MARGIN
+        ):
+            return improved
+        gain, previous = improved, residual
+    raise NotConvergedError("Newton's method lost stability or did not settle")
+
+
+def _first_guesses(model: FilterModel, prior: InputPrior) -> Iterator[Array]:
+    """Covariances of s / unit whose gains are likely to stabilise."""
+    A, C, Q = _standard_form(model, prior)
+    identity = np.eye(len(A))
+    # More process noise keeps the closed loop away from the circle, which makes the problem easier.
+    for extra in (0.0, 1e-10, 1e-4):
+        padded = Q + extra * (np.abs(Q).max() or 1.0) * identity
+        with suppress(np.linalg.LinAlgError, FloatingPointError):
+            yield _doubling(A, C.T @ C, padded)
+        with suppress(ValueError, FloatingPointError):
+            yield _by_schur(A, C, padded)
+
+
+def _standard_form(model: FilterModel, prior: InputPrior) -> tuple[Array, Array, Array]:
+    """A, C and Q of P = A (P^-1 + C'C)^-1 A' + Q for the filtered covariance of s / unit.
+
+    They describe one step from a known state: A is that step's closed loop, Q its error, and C what
+    its whitened innovation says about the earlier state.
+    """
+    channels = Channels.of(model, np.ones(len(model.C), bool))
+    first = next_gain(model, np.zeros((len(model.A0), 0)), prior, channels)
+    root = first.root / model.unit[:, None]
+    A = first.closed_loop(model) * model.unit / model.unit[:, None]
+    return A, first.whitener @ model.C @ first.transition * model.unit, root @ root.T
+
+
+def _by_schur(A: Array, C: Array, Q: Array) -> Array:
+    with warnings.catch_warnings(action="ignore"):  # Poor conditioning is expected, and Newton's to mend.
+        P: Array = solve_discrete_are(A.T, C.T, Q, np.eye(len(C)))
+    return P
+
+
+def _doubling(A: Array, information: Array, P: Array) -> Array:
+    """Structure-preserving doubling: each pass doubles the number of frames that P has seen."""
+    identity = np.eye(len(A))
+    for _ in range(60):
+        solved = np.linalg.solve(identity + P @ information, np.hstack([A, P]))
+        advanced, corrected = solved[:, : len(A)], solved[:, len(A) :]
+        growth = A @ corrected @ A.T
+        information = information + A.T @ information @ advanced
+        A, P = A @ advanced, P + (growth + growth.T) / 2
+        if (np.abs(np.diag(growth)) <= 1e-14 * np.diag(P)).all():
+            return P
+    raise NotConvergedError("doubling did not settle")

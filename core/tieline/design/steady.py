@@ -1,0 +1,113 @@
+"""The steady-state filter of one method, with the priors that start it and carry it through gaps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from tieline.arrays import Array
+from tieline.design.accuracy import ErrorLoop
+from tieline.design.factor import Factor
+from tieline.design.gain import Gain
+from tieline.design.linalg import modes_beyond, triangular_root
+from tieline.design.method import Method
+from tieline.design.model import FilterModel, InputPrior
+from tieline.design.riccati import steady_gain
+from tieline.design.structure import Structure
+from tieline.design.system import Balanced
+from tieline.design.zeros import CIRCLE_TOLERANCE
+from tieline.plant import Plant
+
+# While data are missing, f is a walk with steps of input_scale that is drawn back to its last good estimate.
+# Being a true model, it keeps the filter stable whatever is missing; the pull keeps error bars finite.
+HOLD_PERSISTENCE = 0.95
+# Its steps are never smaller than this many times the noise on f, so a careless input_scale biases nothing.
+_HOLD_OVER_NOISE = 10.0
+# An unknown start is this many times larger than what an ordinary input or the noise would cause.
+_DIFFUSE = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyFilter:
+    model: FilterModel
+    prior: InputPrior
+    gain: Gain
+    loop: ErrorLoop
+    # A root of the covariance of the innovation.
+    innovation_root: Array
+    # From the filter's own f to the f that is reported, and a root of the latter's real error covariance.
+    f_readout: Array
+    f_error_root: Array
+    hold: InputPrior
+    # The directions of s along which nothing is known at the start.
+    diffuse: Array
+    lasting_modes: int
+
+    @classmethod
+    def of(cls, plant: Plant, structure: Structure, method: Method, Q: Array) -> "SteadyFilter":
+        """Raises `LinAlgError` if there is no stabilising gain."""
+        walks = method == "random_walk"
+        factor = Factor.trivial(structure.balanced.system) if walks else structure.factor
+        model = FilterModel.of(plant, structure.balanced, factor, Q)
+        prior, scale = _prior(plant, method), np.diag(plant.input_scale)
+        gain = steady_gain(model, prior)
+        loop = ErrorLoop.of(model, gain, prior, prior.root if walks and prior.root is not None else scale)
+        spread = np.hstack([model.C @ gain.transition @ gain.root, model.C @ model.process_root])
+        innovation_root = triangular_root(spread, model.noise_root)
+        readout = np.eye(len(scale))
+        f_error_root = triangular_root(loop.noise.error_root[model.n :], loop.input.error_root[model.n :])
+        if method == "high_d" and not structure.obstacle:
+            readout, f_error_root = _least_squares_f(loop, gain)
+        if prior.root is not None:
+            innovation_root = triangular_root(model.C @ model.E @ prior.root, innovation_root)
+        noise_on_f = readout @ loop.noise.error_root[model.n :]
+        hold = InputPrior(HOLD_PERSISTENCE, triangular_root(scale, _HOLD_OVER_NOISE * noise_on_f))
+        modes = modes_beyond(structure.balanced.system.A, 1 - CIRCLE_TOLERANCE)[0]
+        return cls(
+            model=model,
+            prior=prior,
+            gain=gain,
+            loop=loop,
+            innovation_root=innovation_root,
+            f_readout=readout,
+            f_error_root=f_error_root,
+            hold=prior if walks else hold,
+            diffuse=_unknown_at_start(plant, structure.balanced, modes, walks),
+            lasting_modes=modes.shape[1],
+        )
+
+    def decayed(self, root: Array, frames: int) -> Array:
+        """F^frames root: what the steady filter leaves of an error."""
+        power = self.loop.F
+        while frames:
+            if frames & 1:
+                root = power @ root
+            if frames := frames >> 1:
+                power = power @ power
+        return root
+
+
+def _prior(plant: Plant, method: Method) -> InputPrior:
+    if method == "random_walk" and plant.input_step is not None:
+        return InputPrior(1.0, np.diag(plant.input_step * plant.input_scale))
+    if method == "high_d":
+        return InputPrior(0.0, np.sqrt(plant.estimator.input_variance) * np.diag(plant.input_scale))
+    return InputPrior(0.0, None)
+
+
+def _least_squares_f(loop: ErrorLoop, gain: Gain) -> tuple[Array, Array]:
+    """The Kalman filter shrinks f by K_f H_o. Undoing that is weighted least squares on H_o."""
+    model, n = loop.model, loop.model.n
+    readout = np.linalg.inv(gain.K[n:] @ model.C @ model.E)
+    earlier = loop.F[n:] @ loop.input.error_root
+    return readout, readout @ triangular_root(loop.noise.error_root[n:], earlier)
+
+
+def _unknown_at_start(plant: Plant, balanced: Balanced, modes: Array, walks: bool) -> Array:
+    """The modes that do not decay, and the level of f where the filter has to remember it."""
+    size = _DIFFUSE * max(1.0, float((np.sqrt(np.diag(plant.R)) / balanced.output_unit).min()))
+    if not plant.states:
+        return size * np.diag(plant.input_scale)
+    level = np.diag(plant.input_scale) if walks else np.zeros((len(plant.inputs), 0))
+    directions: Array = block_diag(size * balanced.state_unit[:, None] * modes, level)
+    return directions

@@ -1,0 +1,1 @@
+"""Run time: synchronous state machines that take frames and give records. No clock, no I/O."""

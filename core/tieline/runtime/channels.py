@@ -1,0 +1,67 @@
+"""The health of each output over time, told as events that do not flap."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from tieline.arrays import Mask
+from tieline.plant import Plant
+from tieline.runtime.records import Event
+
+# A channel is trusted again after this many good values in a row.
+_PROBATION = 25
+_DEAD_SECONDS, _DEAD_FRAMES = 10.0, 100
+
+
+class ChannelHealth:
+    def __init__(self, plant: Plant) -> None:
+        self._names, self._dt = plant.outputs, plant.dt
+        self._dead_after = max(_DEAD_FRAMES, round(_DEAD_SECONDS / plant.dt))
+        # Good values still owed, and frames missed while other channels arrived.
+        self._probation, self._silence = np.zeros((2, len(plant.outputs)), np.int64)
+        self._dead = np.zeros(len(plant.outputs), bool)
+
+    @property
+    def suspects(self) -> Mask:
+        return self._probation > 0
+
+    @property
+    def is_clear(self) -> bool:
+        return not (self._probation.any() or self._silence.any() or self._dead.any())
+
+    def record(self, seq: int, arrived: Mask, faults: dict[int, str]) -> Iterator[Event]:
+        """`faults` gives, for each channel that was dropped, the reason."""
+        for channel, reason in faults.items():
+            if not self._probation[channel]:
+                yield self._event(seq, "bad_data", channel, f"{reason}, and is left out while that lasts.")
+            self._probation[channel] = _PROBATION + 1
+        if self._probation.any():
+            for channel in np.flatnonzero(arrived & (self._probation == 1)):
+                yield self._event(seq, "bad_data_cleared", channel, "gives good values again.")
+            self._probation -= arrived & self.suspects
+        if arrived.any():
+            yield from self._watch_silence(seq, arrived)
+
+    def _watch_silence(self, seq: int, arrived: Mask) -> Iterator[Event]:
+        # It takes two frames in a row to come back, so a very slow channel is reported once only.
+        for channel in np.flatnonzero(self._dead & arrived & (self._silence == 0)):
+            self._dead[channel] = False
+            yield self._event(seq, "sensor_back", channel, "arrives again.")
+        self._silence = np.where(arrived, 0, self._silence + 1)
+        for channel in np.flatnonzero((self._silence == self._dead_after) & ~self._dead):
+            self._dead[channel] = True
+            seconds = self._dead_after * self._dt
+            yield self._event(
+                seq, "sensor_dead", channel, f"has been missing for {seconds:.3g} s; the others carry on."
+            )
+
+    def _event(self, seq: int, code: str, channel: int | np.intp, text: str) -> Event:
+        name = self._names[channel]
+        return Event(seq, seq * self._dt, code, f"{name} {text}", {"channel": name})
+
+    def save(self) -> dict[str, Any]:
+        return {"probation": self._probation, "silence": self._silence, "dead": self._dead}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self._probation, self._silence, self._dead = saved["probation"], saved["silence"], saved["dead"]

@@ -1,0 +1,188 @@
+"""The whole run time of one plant: estimate -> settle -> spectra, alarms."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tieline.arrays import Array
+from tieline.design.design import Design
+from tieline.errors import CheckpointError, FrameError
+from tieline.plant import Plant
+from tieline.runtime import checkpoint
+from tieline.runtime.error_bars import BlindMeter, ExcessMeter
+from tieline.runtime.estimator import Estimate, Estimator
+from tieline.runtime.records import Event, Live, Settled, Update
+from tieline.runtime.smoother import Frames, Smoother
+from tieline.spectra.alarms import Alarm, Alarms
+from tieline.spectra.spectrum import Spectrum
+from tieline.spectra.welch import RollingWelch
+
+# Each frame with missing data keeps matrices of its own until it settles; longer runs are taken in pieces.
+_PIECE_FLOATS = 2**22
+
+Rows = TypeVar("Rows", Live, Settled)
+
+
+class Tracker:
+    """Frames in; live and settled estimates with error bars, spectra and events out.
+
+    The results do not depend on how the frames are split over calls, nor on `save` and `restore` between them.
+    """
+
+    def __init__(self, plant: Plant | Design, seq: int = 0) -> None:
+        self._estimator = Estimator(plant)
+        self._estimator._seq = seq
+        self.design = design = self._estimator.design
+        self._gain, self._at = design.internals.filter.gain, design.internals.fused.layout
+        self._n, self._m = design.plant.G.shape
+        self._origin = np.concatenate([design.plant.operating_point.d, np.zeros(len(design.plant.outputs))])
+        self._piece = max(64, _PIECE_FLOATS // len(self._gain.root) ** 2)
+        self._smoother, self._blind = Smoother(design), BlindMeter(design)
+        self._excess = ExcessMeter(design.internals.filter)
+        self._welch, self._alarms = RollingWelch(design), Alarms(design)
+        self._flushed = False
+
+    @property
+    def seq(self) -> int:
+        """The number that the next frame gets."""
+        return self._estimator._seq
+
+    @property
+    def spectrum(self) -> Spectrum | None:
+        """The latest spectrum, once a segment is complete."""
+        return self._welch.latest
+
+    @property
+    def alarms(self) -> tuple[Alarm, ...]:
+        """The oscillation alarms that are up."""
+        return self._alarms.active
+
+    def process(self, t: ArrayLike, Y: ArrayLike, U: ArrayLike | None = None) -> Update:
+        """Take consecutive slots, one per row, at times `t`. NaN is a missing value, a row of NaN a gap."""
+        if self._flushed:
+            raise FrameError("This tracker has been flushed. Continue with Tracker(design, tracker.seq).")
+        times, seq = np.array(t, dtype=np.float64), self.seq
+        if times.shape == (1,) and type(Y) is np.ndarray and Y.shape[:-1] == (1,) and U is None:
+            return self._follow(seq, times, self._estimator.step(Y[0]))
+        frames = self._estimator._join(Y, U)
+        if times.shape != frames.shape[:1]:
+            raise FrameError(
+                f"t has shape {times.shape}, expected ({len(frames)},). Give one time per frame."
+            )
+        Y, U = frames[:, self._at.y], frames[:, self._at.u]
+        if len(times) == 1:
+            return self._follow(seq, times, self._estimator.step(Y[0], U[0]))
+        pieces = [slice(at, at + self._piece) for at in range(0, len(times) or 1, self._piece)]
+        updates = [
+            self._follow(seq + piece.start, times[piece], self._estimator.run(Y[piece], U[piece]))
+            for piece in pieces
+        ]
+        return _merge(updates) if len(updates) > 1 else updates[0]
+
+    def flush(self) -> Update:
+        """Settle the last `lag` frames as if the feed had stopped there. This ends the tracker."""
+        seq, lag, p = self.seq, self.design.lag, len(self.design.plant.outputs)
+        nothing = self.process(np.empty(0), np.empty((0, p)))
+        silence = self._frames(seq, np.zeros(lag), self._estimator.run(np.full((lag, p), np.nan)))
+        self._estimator._seq, self._flushed = seq, True
+        return Update(nothing.live, self._settle(silence, self._blind.variance), (), ())
+
+    def _follow(self, seq: int, t: Array, estimate: Estimate) -> Update:
+        frames = self._frames(seq, t, estimate)
+        variance = self._blind.push(frames.signal, [frame - seq for frame in frames.unsteady])
+        f = np.array(estimate.f, ndmin=2)
+        x_std, f_std = self._stds(variance, 0, len(t), frames.excess)
+        live = Live(seq, t, frames.x, f, x_std, f_std, frames.flags)
+        spectra = self._welch.push(live)
+        events: list[Event] = [event._replace(t=float(t[event.seq - seq])) for event in estimate.events]
+        if spectra:
+            events += [event for spectrum in spectra for event in self._alarms.judge(spectrum)]
+            events.sort(key=lambda event: event.seq)
+        return Update(live, self._settle(frames, variance), spectra, events)
+
+    def _frames(self, seq: int, t: Array, estimate: Estimate) -> Frames:
+        values = estimate._values if estimate._values.ndim == 2 else estimate._values[None]
+        unsteady, frame = {}, seq
+        for count, gain, _ in estimate._spans:
+            if gain is not self._gain:
+                unsteady[frame] = gain
+            frame += count
+        return Frames(
+            seq,
+            t,
+            np.array(estimate.flags, np.int64, ndmin=1),
+            np.ascontiguousarray(values[:, self._at.x]),
+            values[:, self._at.signal] - self._origin,
+            self._excess.over(seq, estimate._spans),
+            unsteady,
+        )
+
+    def _settle(self, frames: Frames, variance: Array) -> Settled:
+        seq, t, flags, x, d, excess = self._smoother.push(frames)
+        x_std, d_std = self._stds(variance, 1, len(t), excess)
+        return Settled(seq, t, x, d, x_std, d_std, flags)
+
+    def _stds(self, variance: Array, half: int, count: int, excess: Array | None) -> tuple[Array, Array]:
+        """For the last `count` frames, from the live (0) or the settled (1) half of `variance`."""
+        if excess is None and variance is self._blind.variance:
+            states, inputs = self._blind.stds[2 * half : 2 * half + 2]
+            return (states, inputs) if count == 1 else (states.repeat(count, 0), inputs.repeat(count, 0))
+        n, size = self._n, self._n + self._m
+        total = variance[max(0, len(variance) - count) :, half * size : (half + 1) * size]
+        total = total if excess is None else total + excess
+        return np.sqrt(total[:, :n]), np.sqrt(total[:, n:])
+
+    def save(self) -> bytes:
+        """The state, for `restore` in this or any later release."""
+        return checkpoint.pack(
+            {
+                "shape": _shape(self.design),
+                "flushed": self._flushed,
+                "estimator": self._estimator._save(),
+                "smoother": self._smoother.save(),
+                "blind": self._blind.save(),
+                "welch": self._welch.save(),
+                "alarms": self._alarms.save(),
+            }
+        )
+
+    @classmethod
+    def restore(cls, plant: Plant | Design, data: bytes) -> Tracker:
+        """Continue from `save`, with the same plant. Raises `CheckpointError`."""
+        tracker, saved = cls(plant), checkpoint.unpack(bytes(data))
+        if saved["shape"] != _shape(tracker.design):
+            raise CheckpointError(
+                f"The checkpoint is for a plant with {saved['shape']}, not {_shape(tracker.design)}. "
+                "Restore it with the plant that it was saved with."
+            )
+        tracker._flushed = saved["flushed"]
+        tracker._estimator._load(saved["estimator"])
+        tracker._smoother.load(saved["smoother"])
+        tracker._blind.load(saved["blind"])
+        tracker._welch.load(saved["welch"])
+        tracker._alarms.load(saved["alarms"])
+        return tracker
+
+
+def _shape(design: Design) -> dict[str, int | str]:
+    plant = design.plant
+    lists = ("states", "inputs", "outputs", "known_inputs", "angles")
+    sizes = {name: len(getattr(plant, name)) for name in lists}
+    return {**sizes, "method": design.method, "lag": design.lag, "segment": plant.spectrum.segment}
+
+
+def _merge(updates: list[Update]) -> Update:
+    def joined(parts: list[Rows]) -> Rows:
+        columns = [np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(parts[0])[1:]]
+        return type(parts[0])(parts[0].seq, *columns)
+
+    return Update(
+        joined([update.live for update in updates]),
+        joined([update.settled for update in updates]),
+        [spectrum for update in updates for spectrum in update.spectra],
+        [event for update in updates for event in update.events],
+    )

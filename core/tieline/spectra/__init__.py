@@ -1,0 +1,1 @@
+"""Rolling spectra of f and d, their peaks, and the alarms on them."""

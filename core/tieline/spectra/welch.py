@@ -1,0 +1,67 @@
+"""Cuts the live estimate of f into overlapping segments, and keeps the latest few."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tieline.arrays import Array
+from tieline.design.design import Design
+from tieline.design.response import density_scale, hann
+from tieline.runtime.queue import RowQueue
+from tieline.runtime.records import Flag, Live
+from tieline.spectra.spectrum import Segment, Spectrum
+
+
+class RollingWelch:
+    def __init__(self, design: Design) -> None:
+        self._design, plant = design, design.plant
+        self._length = plant.spectrum.segment
+        self._hop = max(1, self._length - int(self._length * plant.spectrum.overlap))
+        self._window = hann(self._length)[:, None]
+        self._root_scale = np.sqrt(density_scale(self._length, plant.dt))[:, None]
+        # A row is [f, flags].
+        self._rows = RowQueue(len(plant.inputs) + 1, self._length)
+        self._segments: tuple[Segment, ...] = ()
+        # Alarms may look further back than the average does.
+        self._kept = max(plant.spectrum.segments, plant.alarms.sustain)
+        self.latest: Spectrum | None = None
+
+    def push(self, live: Live) -> Sequence[Spectrum]:
+        """One spectrum for each segment that these frames complete."""
+        last = self._length - len(self._rows) - 1
+        rows = self._rows.reserve(len(live.t))
+        rows[:, :-1], rows[:, -1] = live.f, live.flags
+        if last >= len(rows):
+            return ()
+        spectra = []
+        for index in range(last, len(rows), self._hop):
+            if segment := self._transform(self._rows.rows[: self._length]):
+                self._segments = (*self._segments, segment)[-self._kept :]
+                self.latest = Spectrum(self._design, live.seq + index, float(live.t[index]), self._segments)
+                spectra.append(self.latest)
+            self._rows.drop(self._hop)
+        return spectra
+
+    def _transform(self, rows: Array) -> Segment | None:
+        """None for a segment that is mostly gaps: held values have no spectrum worth averaging."""
+        f, flags = rows[:, :-1], rows[:, -1].astype(np.int64)
+        if np.count_nonzero(flags & int(Flag.GAP)) > self._length // 2:
+            return None
+        mean = f.mean(axis=0)
+        transform = np.fft.rfft((f - mean) * self._window, axis=0) * self._root_scale
+        return Segment(transform, mean, int(np.bitwise_or.reduce(flags)))
+
+    def save(self) -> dict[str, Any]:
+        return {
+            "rows": self._rows.rows,
+            "segments": [segment._asdict() for segment in self._segments],
+            "latest": self.latest and [self.latest.seq, self.latest.t],
+        }
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self._rows.extend(saved["rows"])
+        self._segments = tuple(Segment(**segment) for segment in saved["segments"])
+        if saved["latest"]:
+            seq, t = saved["latest"]
+            self.latest = Spectrum(self._design, seq, t, self._segments)
