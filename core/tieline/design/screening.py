@@ -14,7 +14,7 @@ from tieline.design.system import balance
 from tieline.plant import Plant
 
 _INPUT_VARIANCE = 100.0
-# The filter runs for 2^12 frames, so that a mode that no sensor sees has a large error and not an endless one.
+# The filter runs for 2^12 frames, so that a mode that no sensor sees has a large but finite error.
 _DOUBLINGS = 12
 # In balanced units, a smaller error is rounding.
 _NEGLIGIBLE = 1e-9

@@ -1,0 +1,127 @@
+"""`tieline model`: a plant document from a grid case, or a static one from a recording."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from tieline.errors import TielineError
+from tieline_service.commands._reading import ReadOptions, print_warning, with_reading_flags
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(model)
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+@with_reading_flags
+def model(
+    case: Annotated[
+        Path,
+        typer.Argument(
+            help="PSS/E raw, ANDES xlsx or json, or andes:kundur/kundur_full.xlsx; or a recording."
+        ),
+    ],
+    known_buses: Annotated[str | None, _option("BUSES", "The known part, as in 1,2,5-7.")] = None,
+    sensors: Annotated[str | None, _option("NAMES", "What is measured, as in B6_Vm,B6_Va,G*_Pe.")] = None,
+    rate: Annotated[float | None, _option("FPS", "Frames per second.")] = None,
+    output: Annotated[
+        Path | None, _option("PLANT", "The file to write. [default: standard output]", "--output", "-o")
+    ] = None,
+    dyr: Annotated[
+        Path | None, _option("FILE", "PSS/E dynamics. [default: the .dyr named like the case]")
+    ] = None,
+    boundary: Annotated[
+        list[str] | None,
+        _option("BUS:MW:MVAR", "Power entering a bus from a far side that the case lacks; may be repeated."),
+    ] = None,
+    candidates: Annotated[
+        str | None,
+        _option("NAMES", "Sensors that design may advise, or 'none'. [default: buses and generators]"),
+    ] = None,
+    reference: Annotated[
+        str | None, _option("MACHINE", "Whose rotor the inputs turn with. [default: the first]")
+    ] = None,
+    loads: Annotated[
+        str | None,
+        _option("MODEL", "impedance, current, power, or impedance=0.6,power=0.4. [default: impedance]"),
+    ] = None,
+    noise: Annotated[
+        str | None, _option("LEVELS", "Standard deviations by kind or sensor, as in Vm=1e-3,G1_Pe=0.01.")
+    ] = None,
+    process_noise: Annotated[
+        float | None, _option("STD", "Of each state, per frame. [default: 1e-5]")
+    ] = None,
+    input_scale: Annotated[
+        float | None, _option("PU", "Typical change of a boundary current. [default: 2.5% of the largest]")
+    ] = None,
+    skip_unsupported: Annotated[
+        bool, typer.Option("--skip-unsupported", help="Leave out dyr models that ANDES lacks.")
+    ] = False,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Make a plant from a grid case and a cut, or a static plant from a recording.
+
+    A case needs ANDES (GPL): pip install 'tieline[grid]'. The flags from --map on are for recordings.
+    """
+    from tieline_service.commands._tables import refuse_overwriting
+    from tieline_service.gridmodel import grid_plant, looks_like_case
+    from tieline_service.gridmodel.request import Request, parse_flags, split_names
+    from tieline_service.recordings import open_recording, static_plant
+
+    refuse_overwriting([output], [case, dyr, reading.map])
+    settings = parse_flags(
+        known_buses=known_buses,
+        dyr=dyr,
+        boundary=boundary,
+        candidates=candidates,
+        reference=reference,
+        loads=loads,
+        noise=noise,
+        process_noise=process_noise,
+        input_scale=input_scale,
+        skip_unsupported=skip_unsupported or None,
+    )
+    names = split_names(sensors or "")
+    if known_buses is not None or boundary:
+        if rate is None:
+            raise TielineError("The plant needs the sensors' frame rate: give it, as in --rate 50.")
+        document = grid_plant(Request(case, names, rate, **settings), print_warning)
+    elif settings or looks_like_case(case):
+        raise TielineError(
+            "A grid case needs a cut: name the buses that you know with --known-buses, or, if the case "
+            "holds only those, give the flows from outside with --boundary."
+        )
+    else:
+        document = static_plant(open_recording(case, reading, print_warning), names or None, rate)
+    _write(document, output)
+
+
+def _write(document: dict[str, Any], output: Path | None) -> None:
+    from tieline import Plant
+    from tieline_service.commands._tables import whole_file
+
+    plant = Plant.from_dict(document)
+    with whole_file(output) as stream:
+        stream.write(_as_json(document).encode() + b"\n")
+    if output and str(output) != "-":
+        sizes = f"{len(plant.states)} states, {len(plant.inputs)} inputs, {len(plant.outputs)} outputs"
+        print(f"{plant.description}\nWrote {output}: {sizes}.".lstrip(), file=sys.stderr)
+
+
+def _as_json(value: Any, indent: str = "") -> str:
+    """A key or a matrix row to a line, so that people can edit the settings."""
+    import json
+
+    inner = indent + "  "
+    if isinstance(value, dict) and any(isinstance(item, list | dict) for item in value.values()):
+        lines = [f"{inner}{json.dumps(key)}: {_as_json(item, inner)}" for key, item in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and value and isinstance(value[0], list):
+        return "[\n" + ",\n".join(inner + _as_json(row) for row in value) + f"\n{indent}]"
+    return json.dumps(value, allow_nan=False)
