@@ -1,0 +1,80 @@
+"""Writing CSV: fast, exact, and safe to open in a spreadsheet."""
+
+import csv
+import io
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import orjson
+
+from tieline.errors import TielineError
+from tieline_service.recordings.recording import Floats
+
+
+def header_line(names: Sequence[str]) -> bytes:
+    """A name that a spreadsheet would run as a formula gets a leading apostrophe."""
+    line = io.StringIO()
+    csv.writer(line).writerow(["'" + name if name.lstrip()[:1] in tuple("=+-@") else name for name in names])
+    return line.getvalue().removesuffix("\r\n").encode(errors="replace") + b"\n"
+
+
+def number_lines(table: Floats, last_cells: Sequence[bytes] | None = None) -> bytes:
+    """The shortest digits that read back exactly; NaN is an empty cell.
+
+    orjson formats floats about ten times faster than NumPy or the csv module.
+    """
+    if len(table) == 0:
+        return b""
+    text = orjson.dumps(np.ascontiguousarray(table), option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
+    if not np.isfinite(table).all():
+        text = text.replace(b"null", b"")
+    if last_cells is None:
+        return text.replace(b"],[", b"\n") + b"\n"
+    return b"".join(b"%b,%b\n" % pair for pair in zip(text.split(b"],["), last_cells, strict=True))
+
+
+def refuse_overwriting(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
+    taken = [path for path in inputs if path]
+    for output in filter(None, outputs):
+        for path in taken:
+            if output.resolve() == path.resolve() or (
+                output.is_file() and path.exists() and output.samefile(path)
+            ):
+                raise TielineError(f"writing {output} would overwrite {path}. Name another file")
+        taken.append(output)
+
+
+@contextmanager
+def whole_file(path: Path | None) -> Iterator[IO[bytes]]:
+    """A file that appears only once it is complete; standard output for None or `-`."""
+    if path is None or str(path) == "-":
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    elif path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
+        with path.open("wb") as stream:
+            yield stream
+    else:
+        with _replacing(path.resolve()) as stream:
+            yield stream
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    try:
+        folder = tempfile.TemporaryDirectory(prefix=".tieline-", dir=path.parent)
+    except OSError as error:
+        raise TielineError(f"cannot write {path}: {error.strerror}. Check the folder") from error
+    with folder:
+        draft = Path(folder.name, path.name)
+        with draft.open("wb") as stream:
+            yield stream
+        if path.exists():
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
