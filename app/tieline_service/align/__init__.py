@@ -1,0 +1,1 @@
+"""Time alignment: puts frames from any number of feeds into consecutive slots. No I/O and no clock."""

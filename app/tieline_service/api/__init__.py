@@ -1,0 +1,1 @@
+"""The routes, which only translate between the wire and the plants."""

@@ -1,0 +1,83 @@
+"""Every HTTP error as an RFC 9457 problem document."""
+
+import json
+import reprlib
+from collections.abc import Iterable, Mapping
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from tieline.errors import CheckpointError, PlantError
+from tieline_service.errors import Conflict, Invalid, ServiceError
+from tieline_service.metrics import Metrics
+
+MEDIA_TYPE = "application/problem+json"
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}, 503: {"Retry-After": "1"}}
+
+
+def problem_response(error: ServiceError, **members: object) -> Response:
+    problem = {
+        "type": "about:blank",
+        "title": HTTPStatus(error.status).phrase,
+        "status": error.status,
+        "code": error.code,
+        "detail": str(error),
+    }
+    # The standard encoder can escape a lone surrogate quoted from the request; orjson refuses it.
+    return Response(json.dumps(problem | members), error.status, _HEADERS.get(error.status), MEDIA_TYPE)
+
+
+def invalid_parameters(faults: Iterable[Mapping[str, Any]]) -> Invalid:
+    sentences = (
+        f"{fault['loc'][-1]}: {reprlib.repr(fault.get('input'))} is not allowed. "
+        f"{fault['msg'].removeprefix('Value error, ')}."
+        for fault in faults
+    )
+    return Invalid(" ".join(sentences))
+
+
+def handle_errors(app: FastAPI, metrics: Metrics) -> None:
+    async def handle(request: Request, error: Exception) -> Response:
+        refusal = _as_refusal(request, error)
+        metrics.count_error(refusal.code)
+        if isinstance(error, PlantError):
+            return problem_response(refusal, errors=[problem._asdict() for problem in error.problems])
+        response = problem_response(refusal)
+        if isinstance(error, HTTPException):
+            response.headers.update(error.headers or {})
+        return response
+
+    expected = (
+        ServiceError,
+        PlantError,
+        CheckpointError,
+        RequestValidationError,
+        HTTPException,
+        ClientDisconnect,
+    )
+    for kind in (*expected, Exception):
+        app.add_exception_handler(kind, handle)
+
+
+def _as_refusal(request: Request, error: Exception) -> ServiceError:
+    match error:
+        case ServiceError():
+            return error
+        case PlantError():
+            return Invalid(str(error), "bad_plant")
+        case CheckpointError():
+            return Conflict(str(error), "plant_failed")
+        case RequestValidationError():
+            return invalid_parameters(error.errors())
+        case ClientDisconnect():
+            return Invalid("The request ended early. Send it again.")
+        case HTTPException():
+            message = f"{request.method} {request.scope['path']}: {error.detail}. /docs lists the routes."
+            refusal = ServiceError(message, HTTPStatus(error.status_code).name.lower())
+            refusal.status = error.status_code
+            return refusal
+    return ServiceError("The service failed on this request. Its log has the cause; please report it.")

@@ -1,0 +1,175 @@
+"""The HTTP routes under /v1."""
+
+import asyncio
+import json
+from collections.abc import AsyncIterator
+from typing import Annotated, Literal
+
+import orjson
+from fastapi import APIRouter, Path, Query, Request, Response
+from fastapi.responses import StreamingResponse
+
+from tieline_service.access.tokens import Grant
+from tieline_service.api import schemas
+from tieline_service.api.context import Caller, TheService
+from tieline_service.errors import BadFrame, Invalid, TooLarge
+from tieline_service.names import PLANT_ID, Topic, check_plant_id
+from tieline_service.runtime.plants import MAX_EVERY, MAX_SEQ, HistoryQuery, Json
+from tieline_service.wire.frames import Message
+from tieline_service.wire.records import dumps
+
+_BODY_SECONDS = 120
+
+router = APIRouter(prefix="/v1", responses=schemas.PROBLEMS, tags=["plants"])
+PlantId = Annotated[str, Path(alias="id", examples=["north"], json_schema_extra={"pattern": f"^{PLANT_ID}$"})]
+
+
+@router.get("/plants", response_model=list[schemas.Summary])
+async def list_plants(service: TheService, caller: Caller) -> Response:
+    """The plants that the token covers, with their status."""
+    summaries = await service.plants.summaries()
+    return _json([_visible(summary, caller) for summary in summaries if caller.covers(summary["id"])])
+
+
+@router.put(
+    "/plants/{id}",
+    response_model=schemas.Registration,
+    responses={201: {"model": schemas.Registration, "description": "Registered"}},
+    openapi_extra=schemas.PLANT_BODY,
+)
+async def register_plant(
+    plant_id: PlantId, request: Request, service: TheService, caller: Caller
+) -> Response:
+    """Register a plant or replace it. The same document again changes nothing."""
+    caller.require("admin", plant_id)
+    check_plant_id(plant_id)
+    document = await _read_body(request, service.settings.max_body_bytes, "TIELINE_MAX_BODY_BYTES")
+    created, registration = await service.plants.register(plant_id, document)
+    return _json(registration, 201 if created else 200)
+
+
+@router.get("/plants/{id}", response_model=schemas.Description)
+async def describe_plant(plant_id: PlantId, service: TheService, caller: Caller) -> Response:
+    """The plant, its design report and its status."""
+    caller.require(None, plant_id)
+    return _json(_visible(await service.plants.describe(plant_id), caller))
+
+
+@router.delete("/plants/{id}", status_code=204)
+async def delete_plant(plant_id: PlantId, service: TheService, caller: Caller) -> None:
+    """Delete the plant and its history."""
+    caller.require("admin", plant_id)
+    await service.plants.remove(plant_id)
+
+
+@router.post("/design", response_model=Json, openapi_extra=schemas.PLANT_BODY)
+async def design_plant(request: Request, service: TheService, caller: Caller) -> Response:
+    """The design report, without registering."""
+    caller.require("admin")
+    document = await _read_body(request, service.settings.max_body_bytes, "TIELINE_MAX_BODY_BYTES")
+    return _json(await service.plants.design(document))
+
+
+@router.post("/plants/{id}/frames", response_model=schemas.Ack, openapi_extra=schemas.FRAMES_BODY)
+async def post_frames(plant_id: PlantId, request: Request, service: TheService, caller: Caller) -> Response:
+    """One frame or an array of them. The ack comes once they are stored."""
+    caller.require("ingest", plant_id)
+    body = await _read_body(request, service.settings.max_message_bytes, "TIELINE_MAX_MESSAGE_BYTES")
+    return _json(await service.plants.post(plant_id, _as_message(body)))
+
+
+@router.get(
+    "/plants/{id}/history",
+    response_model=list[schemas.Record],
+    responses={200: {"content": {"text/csv": {}}}},
+)
+async def read_history(
+    plant_id: PlantId,
+    service: TheService,
+    caller: Caller,
+    topic: Topic = "estimate",
+    after: Annotated[int | None, Query(ge=-1, le=MAX_SEQ, description="By default, the oldest kept")] = None,
+    limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
+    every: Annotated[int, Query(ge=1, le=MAX_EVERY, description="Keep the multiples of this seq")] = 1,
+    std: bool = False,
+    format: Literal["json", "csv"] = "json",
+) -> Response:
+    """Records with seq > after, oldest first."""
+    caller.require("read", plant_id, [topic])
+    pieces = service.plants.history(plant_id, HistoryQuery(topic, after, limit, every, std, format == "csv"))
+    first = await anext(pieces)
+
+    async def body() -> AsyncIterator[bytes]:
+        yield first
+        async for piece in pieces:
+            yield piece
+
+    return StreamingResponse(body(), media_type="text/csv" if format == "csv" else "application/json")
+
+
+@router.get("/plants/{id}/spectrum", response_model=schemas.Record)
+async def read_spectrum(
+    plant_id: PlantId, service: TheService, caller: Caller, full: bool = False
+) -> Response:
+    """The latest spectrum. `full` adds the cross-spectra and the autocovariance of d."""
+    caller.require("read", plant_id, ["spectrum"])
+    return _json(await service.plants.spectrum(plant_id, full))
+
+
+def _json(value: object, status: int = 200) -> Response:
+    return Response(dumps(value), status, media_type="application/json")
+
+
+async def _read_body(request: Request, limit: int, setting: str) -> bytes:
+    too_large = TooLarge(f"body: larger than the limit of {limit} bytes. Send less, or raise {setting}.")
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise too_large
+    body = bytearray()
+    try:
+        async with asyncio.timeout(_BODY_SECONDS):
+            async for piece in request.stream():
+                body += piece
+                if len(body) > limit:
+                    raise too_large
+    except TimeoutError:
+        raise Invalid(f"body: not received within {_BODY_SECONDS} s. Send it again.") from None
+    return bytes(body)
+
+
+def _as_message(body: bytes) -> Message:
+    """No JSON starts as the binary format does, so the content type need not be right."""
+    if body.startswith(b"TL"):
+        return body
+    try:
+        return body.decode(json.detect_encoding(body))
+    except UnicodeDecodeError:
+        raise BadFrame("body: neither JSON in UTF-8 nor the binary format. Send one of them.") from None
+
+
+def _visible(plant: Json, caller: Grant) -> Json:
+    """A feed or a neighbour learns the names of what it sends or reads, and nothing of the model."""
+    if caller.reads_everything:
+        return plant
+    visible = {"id": plant["id"], "revision": plant["revision"]}
+    if caller.role == "ingest":
+        visible["status"] = plant["status"] | {"alarms": [], "health": _without_alarm(plant["status"])}
+    if "plant" in plant:
+        visible["plant"] = _names_only(orjson.loads(dumps(plant["plant"])), caller)
+    return visible
+
+
+def _without_alarm(status: Json) -> object:
+    if status["health"] != "alarm":
+        return status["health"]
+    return "degraded" if status["problem"] else "ok"
+
+
+def _names_only(document: Json, caller: Grant) -> Json:
+    if caller.role == "ingest":
+        keys = ["outputs", "known_inputs", "angles"]
+    else:
+        keys = ["inputs", "states"] if {"estimate", "settled"} & set(caller.topics) else ["inputs"]
+    names = {key: document.get(key, []) for key in keys}
+    shown = {name for each in names.values() for name in each}
+    units = {name: unit for name, unit in document.get("units", {}).items() if name in shown}
+    return {"dt": document["dt"], **names, "units": units}

@@ -1,0 +1,109 @@
+"""The shapes in the OpenAPI document. The routes read and write their bodies without them."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+from pydantic.json_schema import models_json_schema
+
+from tieline.plant import PlantDocument
+from tieline_service.api.problems import MEDIA_TYPE
+from tieline_service.runtime.plants import Json
+from tieline_service.runtime.status import Status
+
+_REFERENCE = "#/components/schemas/{model}"
+_EXAMPLE_PLANT = {"dt": 0.02, "A": [[0.9]], "G": [[1.0]], "C": [[1.0]], "Q": 1e-4, "R": 1e-2}
+
+Values = list[float | None] | dict[str, float | None]
+
+
+class Frame(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    t: float | str | None = Field(None, description="Seconds since 1970 or ISO 8601; else the next slot")
+    y: Values = Field(description="The outputs, in order or by name; null is a missing value")
+    u: Values | None = Field(None, description="The known inputs")
+
+
+class FrameFault(BaseModel):
+    type: Literal["error"]
+    code: str
+    message: str
+
+
+class Ack(BaseModel):
+    type: Literal["ack"]
+    seq: int = Field(description="Everything up to here is stored")
+    t: float | None
+    errors: list[FrameFault] = Field([], description="Present if some frames were refused")
+
+
+class Problem(BaseModel):
+    title: str
+    status: int
+    code: str
+    detail: str = Field(description="The field, what was wrong, and the remedy")
+    errors: list[dict[str, str]] = Field([], description="For a bad plant: each field and message")
+
+
+class Registration(BaseModel):
+    id: str
+    revision: int
+    plant: Json
+    design: Json
+
+
+class Description(BaseModel):
+    """A token limited to some topics, or to ingest, sees only the names that it needs."""
+
+    id: str
+    revision: int
+    plant: Json
+    design: Json | None = None
+    status: Status | None = None
+
+
+class Summary(BaseModel):
+    id: str
+    revision: int | None
+    description: str = ""
+    status: Status | None = None
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+    type: Literal["estimate", "settled", "spectrum", "event"]
+    seq: int
+    t: float | None
+
+
+def _reference(model: type[BaseModel]) -> Json:
+    return {"$ref": _REFERENCE.format(model=model.__name__)}
+
+
+def _body(content: Json) -> Json:
+    return {"requestBody": {"required": True, "content": content}}
+
+
+PLANT_BODY = _body({"application/json": {"schema": _reference(PlantDocument), "example": _EXAMPLE_PLANT}})
+FRAMES_BODY = _body(
+    {
+        "application/json": {
+            "schema": {"anyOf": [_reference(Frame), {"type": "array", "items": _reference(Frame)}]},
+            "example": {"y": [1.02]},
+        },
+        "application/octet-stream": {"schema": {"type": "string", "format": "binary"}},
+    }
+)
+PROBLEMS: dict[int | str, dict[str, Any]] = {
+    statuses: {"description": meaning, "content": {MEDIA_TYPE: {"schema": _reference(Problem)}}}
+    for statuses, meaning in (("4XX", "Refused"), (503, "Not available just now"))
+}
+
+
+def referenced_schemas() -> Json:
+    """The definitions that the references above point to."""
+    models = [(model, "validation") for model in (PlantDocument, Frame, Problem)]
+    _, schema = models_json_schema(models, ref_template=_REFERENCE)  # type: ignore[arg-type]
+    definitions: Json = schema["$defs"]
+    return definitions

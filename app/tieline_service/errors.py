@@ -1,0 +1,84 @@
+"""The service's refusals. Each has a stable code and the HTTP status that reports it."""
+
+from tieline.errors import TielineError
+
+
+class ServiceError(TielineError):
+    """A request that the service cannot honour. The message names the cause and the remedy."""
+
+    status = 500
+    code = "internal_error"
+
+    def __init__(self, message: str, code: str | None = None) -> None:
+        super().__init__(message)
+        if code is not None:
+            self.code = code
+
+    def to_dict(self) -> dict[str, object]:
+        """The error as a socket message."""
+        return {"type": "error", "code": self.code, "message": str(self)}
+
+
+class Unauthorized(ServiceError):
+    status, code = 401, "unauthorized"
+
+
+class Forbidden(ServiceError):
+    status, code = 403, "forbidden"
+
+
+class NotFound(ServiceError):
+    status, code = 404, "not_found"
+
+
+class Conflict(ServiceError):
+    status, code = 409, "conflict"
+
+
+class PositionExpired(ServiceError):
+    status, code = 410, "position_expired"
+
+
+class TooLarge(ServiceError):
+    status, code = 413, "too_large"
+
+
+class Invalid(ServiceError):
+    status, code = 422, "bad_request"
+
+
+class BadFrame(Invalid):
+    code = "bad_frame"
+    frames = 1
+
+
+class Overloaded(ServiceError):
+    status, code = 429, "overloaded"
+
+
+class Unavailable(ServiceError):
+    """A passing condition: the same request may succeed later."""
+
+    status, code = 503, "unavailable"
+
+
+class StoreError(Unavailable):
+    code = "storage_unavailable"
+
+
+class Fenced(StoreError):
+    """Another process now writes this plant's log, so this one must give the plant up."""
+
+    code = "plant_moved"
+
+
+class StartupError(TielineError):
+    """The service cannot start with these settings or this data folder."""
+
+
+def unknown_plant(plant_id: str) -> NotFound:
+    return NotFound(
+        f"id: no plant is registered as {plant_id!r}. Register it with PUT /v1/plants/{{id}}; "
+        "GET /v1/plants lists those that are.",
+        "unknown_plant",
+    )

@@ -1,0 +1,1 @@
+"""Live plants: log, estimate, publish, and recompute history."""

@@ -1,0 +1,117 @@
+"""Publishes a plant's records: one encoding for each view, and a bounded queue for each subscriber."""
+
+from collections import deque
+from collections.abc import AsyncGenerator, Callable, Sequence
+
+from tieline.runtime.records import Update
+from tieline_service.errors import Overloaded, ServiceError
+from tieline_service.runtime.plants import Start
+from tieline_service.runtime.wakeup import Wakeup
+from tieline_service.store.base import Event
+from tieline_service.wire.frames import Message
+from tieline_service.wire.records import View, Window, encode
+
+
+class Subscriber:
+    """Implements `Subscription`. Its `backlog`, if it has one, comes before the live messages."""
+
+    def __init__(self, hub: "Hub", view: View, start: Start) -> None:
+        self.view = view
+        self.start = start
+        self.backlog: AsyncGenerator[Message] | None = None
+        self._hub = hub
+        self._queue: deque[Message] = deque()
+        self._queued_bytes = 0
+        self._news = Wakeup()
+        self._end: ServiceError | None = None
+
+    async def receive(self) -> Message:
+        if self.backlog is not None and self._end is None:
+            if (message := await anext(self.backlog, None)) is not None:
+                return message
+            self.backlog = None
+        while not self._queue:
+            if self._end:
+                raise self._end
+            await self._news.wait()
+        message = self._queue.popleft()
+        self._queued_bytes -= len(message)
+        return message
+
+    def close(self) -> None:
+        self._hub.detach(self)
+        self._queue.clear()
+
+    def offer(self, messages: Sequence[Message]) -> None:
+        if self._queued_bytes > self._hub.max_queue_bytes:
+            self._cut_off()
+            return
+        for message in messages:
+            self._queue.append(message)
+            self._queued_bytes += len(message)
+        self._news.wake()
+
+    def end(self, reason: ServiceError) -> None:
+        if self.backlog is not None:
+            self._queue.clear()  # These would follow a hole.
+        self._hub.detach(self)
+        self._end = reason
+        self._news.wake()
+
+    def _cut_off(self) -> None:
+        self._queue.clear()
+        self._hub.on_cut_off()
+        message = (
+            f"This subscriber is too slow: it fell over {self._hub.max_queue_bytes} bytes behind. "
+            "Reconnect with after=SEQ, and read faster or ask for less with topics= and every=."
+        )
+        self.end(Overloaded(message, "slow_subscriber"))
+
+
+class Hub:
+    def __init__(self, max_queue_bytes: int, on_cut_off: Callable[[], None]) -> None:
+        self.max_queue_bytes = max_queue_bytes
+        self.on_cut_off = on_cut_off
+        self.subscribers: set[Subscriber] = set()
+        # Tuples, so that a subscriber can leave in the middle of `publish`.
+        self._groups: dict[View, tuple[Subscriber, ...]] = {}
+        self._early: dict[Subscriber, Window] = {}
+
+    def attach(self, subscriber: Subscriber, after: int | None = None) -> None:
+        """Starts live delivery, of the records beyond `after` if it is given."""
+        if after is None:
+            group = (*self._groups.get(subscriber.view, ()), subscriber)
+            self._groups = self._groups | {subscriber.view: group}
+        else:
+            self._early[subscriber] = Window(after)
+
+    def detach(self, subscriber: Subscriber) -> None:
+        self.subscribers.discard(subscriber)
+        self._early.pop(subscriber, None)
+        rest = tuple(each for each in self._groups.get(subscriber.view, ()) if each is not subscriber)
+        self._groups = {
+            view: group for view, group in (self._groups | {subscriber.view: rest}).items() if group
+        }
+
+    def publish(self, update: Update | None, events: Sequence[Event]) -> None:
+        records = [event.data for event in events] if events else ()
+        for view, group in self._groups.items():
+            if messages := encode(update, records, view):
+                for subscriber in group:
+                    subscriber.offer(messages)
+        if self._early:
+            self._publish_early(update, events)
+
+    def end(self, reason: ServiceError) -> None:
+        for subscriber in list(self.subscribers):
+            subscriber.end(reason)
+
+    def _publish_early(self, update: Update | None, events: Sequence[Event]) -> None:
+        """Filters for each subscriber whose position the plant may not have passed yet."""
+        for subscriber, window in list(self._early.items()):
+            records = [event.data for event in events if window.holds(event.seq)]
+            subscriber.offer(encode(update, records, subscriber.view, window))
+            passed = update is not None and len(update.settled.t) and update.settled.seq > window.after
+            if passed and subscriber in self._early:
+                del self._early[subscriber]
+                self.attach(subscriber)

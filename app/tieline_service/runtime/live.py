@@ -1,0 +1,239 @@
+"""One running plant: its aligner, pipeline, feeds and subscribers, paced on the event loop."""
+
+import asyncio
+import math
+import time
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+import orjson
+
+from tieline import Plant
+from tieline_service.align.aligner import Aligner
+from tieline_service.align.coverage import Coverage
+from tieline_service.align.receipts import Receipt, Sender
+from tieline_service.align.slots import Stretch, Tally
+from tieline_service.errors import ServiceError
+from tieline_service.metrics import Metrics
+from tieline_service.runtime.designer import Designed
+from tieline_service.runtime.hub import Hub
+from tieline_service.runtime.journal import Journal, Mark, PlantLog
+from tieline_service.runtime.pipeline import Pipeline
+from tieline_service.runtime.pulse import Pulse
+from tieline_service.runtime.saved import Tail
+from tieline_service.settings import Settings
+from tieline_service.wire.binary import Rows
+from tieline_service.wire.frames import FrameDecoder, Frames
+
+# One turn of the event loop takes about this many values, or this many of the costlier incomplete frames.
+_VALUES_PER_TURN = 48_000
+_INCOMPLETE_PER_TURN = 32
+_RATE_EVENT_SECONDS = 60.0
+
+
+class AttachedFeed(Protocol):
+    sender: Sender
+
+    def resume(self) -> None:
+        """Slots have closed or been stored, so there may be room for frames, or replies to give."""
+
+    def end(self, reason: ServiceError) -> None: ...
+
+
+class LivePlant:
+    """Call `recover` or `revise` before anything else."""
+
+    def __init__(
+        self,
+        plant_id: str,
+        designed: Designed,
+        tail: Tail | None,
+        journal: Journal,
+        settings: Settings,
+        metrics: Metrics,
+    ) -> None:
+        self.id = plant_id
+        self.metrics = metrics
+        self.feeds: set[AttachedFeed] = set()
+        self.paused = False
+        self.hub = Hub(settings.max_queue_bytes, partial(metrics.count_error, "slow_subscriber"))
+        self.log = PlantLog(
+            journal, plant_id, Mark(tail.seq, tail.coverage().last) if tail else Mark(0, None)
+        )
+        self.log.on_commit = self._resume_feeds
+        self.log.on_block = self._count_missing
+        self.pipeline = Pipeline(self.log, self.hub, designed.design, tail)
+        self.pulse = Pulse(time.monotonic(), _ended_silent(tail))
+        self._settings = settings
+        self._loop = asyncio.get_running_loop()
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
+        self._next_turn: asyncio.Handle | None = None
+        self._rate_announced_at = -math.inf
+        self._first_seq = self.log.seq
+        self._layout: object = None
+        self._adopt(designed)
+
+    @property
+    def plant(self) -> Plant:
+        return self.designed.design.plant
+
+    @property
+    def slots_closed(self) -> int:
+        """Since the counts by channel began."""
+        return self.log.seq - self._first_seq
+
+    @property
+    def is_busy(self) -> bool:
+        return self.paused or self._next_turn is not None or self.log.is_full
+
+    async def revise(self, designed: Designed) -> None:
+        """Finishes the frames in hand with the old design, and goes on at the same seq with the new."""
+        self.paused = True
+        try:
+            self.aligner.finish(time.monotonic())
+            self._take_turn()
+            while self._next_turn is not None:  # noqa: ASYNC110 - each pass runs one turn
+                await asyncio.sleep(0)
+            self.pipeline.revise(designed.design, designed.document)
+            self._adopt(designed)
+        finally:
+            self.paused = False
+            self._resume_feeds()
+
+    def attach(self, feed: AttachedFeed) -> None:
+        self.feeds.add(feed)
+        self.aligner.senders.add(feed.sender)
+
+    def detach(self, feed: AttachedFeed) -> None:
+        self.feeds.discard(feed)
+        self.aligner.senders.discard(feed.sender)
+
+    def offer(self, frames: Frames, receipt: Receipt, now: float) -> None:
+        self.aligner.offer(frames, receipt, now)
+        if self.aligner.slots.closed:
+            self._take_turn()
+        if self.aligner.deadline is not None:
+            self._set_timer()
+
+    def watch(self, now: float) -> None:
+        """The periodic check of the plant's feed."""
+        pulse, dt = self.pulse, self.plant.dt
+        pulse.sample(now, self.aligner.slots.seq - self._first_seq - self.tally.gaps, dt)
+        quiet = now - pulse.heard_at
+        held = self.is_busy or self.aligner.slots.open
+        if (
+            self.log.seq
+            and not (pulse.silent or held)
+            and quiet > max(self._settings.silence_seconds, 5 * dt)
+        ):
+            pulse.silent = True
+            self.pipeline.announce("feed_silent", f"No new frame has arrived for {quiet:.1f} s.")
+
+    def pause_for_good(self) -> None:
+        """Takes no more frames. Slots that are still open stay unacknowledged, so their feeds resend."""
+        self.paused = True
+        for handle in (self._timer, self._next_turn):
+            if handle:
+                handle.cancel()
+        self._next_turn = None
+
+    def end(self, reason: ServiceError) -> None:
+        self.pause_for_good()
+        self.hub.end(reason)
+        for feed in list(self.feeds):
+            feed.end(reason)
+
+    def _adopt(self, designed: Designed) -> None:
+        self.designed = designed
+        plant = self.plant
+        if self._layout != (plant.outputs, plant.known_inputs):
+            self._layout = plant.outputs, plant.known_inputs
+            self._first_seq = self.log.seq
+            self.channels = plant.outputs + plant.known_inputs
+            self.decoder = FrameDecoder(plant.outputs, plant.known_inputs)
+            self.tally = Tally(len(self.channels))
+            self.missing = np.zeros(len(self.channels))
+        values = len(self.channels) + len(plant.states) + len(plant.inputs)
+        self.frames_per_turn = min(max(_VALUES_PER_TURN // values, 16), 1024)
+        self.aligner = Aligner(
+            dt=plant.dt,
+            wait=plant.alignment.wait,
+            max_gap=self._settings.max_gap,
+            seq=self.log.seq,
+            coverage=Coverage(self.pipeline.coverage.spans),
+            tally=self.tally,
+            wall_clock=time.time,
+        )
+        self.aligner.senders.update(feed.sender for feed in self.feeds)
+
+    def _take_turn(self) -> None:
+        """Estimates one piece of the closed slots, and leaves the rest for later so that other plants run."""
+        closed = self.aligner.slots.closed
+        if self._next_turn is not None or not closed:
+            return
+        rows, jump = closed.popleft()
+        if len(rows) > _INCOMPLETE_PER_TURN and (count := self._piece_length(rows)) < len(rows):
+            closed.appendleft(Stretch(rows[count:]))
+            rows = rows[:count]
+        self._note_arrival()
+        if jump is not None:
+            self.pipeline.jump(rows.item(0, 0), jump)
+        self.pipeline.advance(rows)
+        if closed:
+            self._next_turn = self._loop.call_soon(self._continue)
+
+    def _piece_length(self, rows: Rows) -> int:
+        incomplete = np.flatnonzero(np.isnan(rows[: self.frames_per_turn]).any(axis=1))
+        if len(incomplete) > _INCOMPLETE_PER_TURN:
+            return int(incomplete[_INCOMPLETE_PER_TURN])
+        return self.frames_per_turn
+
+    def _continue(self) -> None:
+        self._next_turn = None
+        self._take_turn()
+        if self._next_turn is None:
+            self._resume_feeds()
+
+    def _note_arrival(self) -> None:
+        now, pulse = time.monotonic(), self.pulse
+        if pulse.silent:
+            pulse.silent = False
+            self.pipeline.announce("feed_back", "Frames are arriving again.")
+        pulse.heard_at = now
+        period = self.aligner.rate.wrong_period
+        if period is not None and now - self._rate_announced_at > _RATE_EVENT_SECONDS:
+            self._rate_announced_at = now
+            self.pipeline.announce("wrong_rate", self.aligner.rate.explain(), period=period)
+
+    def _set_timer(self) -> None:
+        """One timer serves many slots: one that fires early is simply set again."""
+        deadline = self.aligner.deadline
+        if deadline is not None and deadline < self._timer_at:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_at = deadline
+            self._timer = self._loop.call_later(max(0.001, deadline - time.monotonic()), self._on_timer)
+
+    def _on_timer(self) -> None:
+        self._timer, self._timer_at = None, math.inf
+        self.aligner.tick(time.monotonic())
+        self._take_turn()
+        self._set_timer()
+        self._resume_feeds()
+
+    def _resume_feeds(self) -> None:
+        for feed in list(self.feeds):
+            feed.resume()
+
+    def _count_missing(self, rows: Rows) -> None:
+        missing = np.isnan(rows)
+        if missing.any():
+            self.missing += missing[:, 1:].sum(axis=0)
+
+
+def _ended_silent(tail: Tail | None) -> bool:
+    return tail is not None and any(
+        orjson.loads(event.data)["code"] == "feed_silent" for event in tail.events
+    )

@@ -1,0 +1,162 @@
+"""Takes closed slots through the log, the tracker and the hub, and decides when to checkpoint."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from tieline import CheckpointError, Design, Tracker
+from tieline.runtime.records import Update
+from tieline_service.align.coverage import Coverage
+from tieline_service.runtime.hub import Hub
+from tieline_service.runtime.journal import PlantLog
+from tieline_service.runtime.saved import SavedState, Tail, process
+from tieline_service.store.base import Checkpoint, Event, Revision
+from tieline_service.wire.binary import Rows
+from tieline_service.wire.records import event_record
+
+log = logging.getLogger(__name__)
+
+# History is recomputed from the lasting checkpoints. Others follow when recovery would take this long.
+_LASTING_EVERY_FRAMES = 8192
+_RECOVERY_SECONDS = 0.025
+# Recovery takes frames in one call, so the fixed cost of each live call does not count towards it.
+_CALL_SECONDS = 50e-6
+
+
+class Head(NamedTuple):
+    """How far a plant has published. `events` are those that precede frame `seq`."""
+
+    seq: int
+    settled_seq: int
+    run_start: int
+    events: tuple[Event, ...]
+
+
+class Pipeline:
+    """A run is the life of one tracker. It ends, settling what it can, where a fresh checkpoint stands."""
+
+    tracker: Tracker
+    _design: Design
+    _outputs: int
+
+    def __init__(self, plant_log: PlantLog, hub: Hub, design: Design, tail: Tail | None) -> None:
+        self.revision = tail.checkpoint.revision if tail else 0
+        self.coverage = tail.coverage() if tail else Coverage()
+        self.event_counts: Counter[str] = Counter()
+        self.last_row: Rows | None = tail.rows[-1].copy() if tail and len(tail.rows) else None
+        self._log = plant_log
+        self._hub = hub
+        self._head_events = tuple(tail.events) if tail else ()
+        self._begin_run(design, tail.seq if tail else 0)
+
+    @property
+    def head(self) -> Head:
+        seq = self.tracker.seq
+        return Head(seq, max(self._run_start, seq - self._design.lag), self._run_start, self._head_events)
+
+    def recover(self, tail: Tail) -> None:
+        """Brings the tracker to where the log ends."""
+        try:
+            tracker = tail.state.restore(self._design, tail.checkpoint.seq)
+            began = time.perf_counter()
+            if len(tail.rows):
+                process(tracker, tail.rows, self._outputs)
+        except CheckpointError as error:
+            self._checkpoint(fresh=True, lasting=True)
+            self.announce("restart", f"The estimator restarted, as its saved state cannot be used. {error}")
+            return
+        self.tracker, self._run_start = tracker, tail.state.run_start
+        self._recovery_seconds = time.perf_counter() - began
+        self._lasting_seq = tail.state.lasting_seq
+
+    def revise(self, design: Design, document: bytes) -> None:
+        self.revision += 1
+        self._log.add_revision(Revision(self.revision, document))
+        self.last_row = None
+        self._restart(design)
+        if self.revision > 1:
+            message = f"The plant was replaced by revision {self.revision}, and the estimator restarted."
+            self.announce("plant_replaced", message, revision=self.revision)
+
+    def jump(self, t: float, step: float) -> None:
+        self.coverage.interrupt()
+        self.coverage.extend(t, t)
+        self._restart(self._design)
+        direction = "forward" if step > 0 else "back"
+        message = f"An outage or a clock step moved time {direction} by {abs(step):.6g} s, "
+        message += "so the estimator restarted."
+        self.announce("restart", message, step=step)
+
+    def advance(self, rows: Rows) -> None:
+        began = time.perf_counter()
+        try:
+            update = process(self.tracker, rows, self._outputs)
+        except Exception:
+            rows, update = self._survive(rows)
+        self._recovery_seconds += max(0.0, time.perf_counter() - began - _CALL_SECONDS)
+        self._log.add_rows(rows)
+        self.coverage.extend(rows.item(0, 0), rows.item(-1, 0))
+        self.last_row = rows[-1]
+        self._head_events = ()
+        self._publish(update)
+        if self.tracker.seq - self._lasting_seq >= _LASTING_EVERY_FRAMES:
+            self._checkpoint(fresh=False, lasting=True)
+        elif self._recovery_seconds > _RECOVERY_SECONDS:
+            self._checkpoint(fresh=False, lasting=False)
+
+    def announce(self, code: str, message: str, **details: object) -> None:
+        """An event between frames. It takes the next frame's seq, so that `after=` cannot skip it."""
+        event = self._record(self.tracker.seq, self.coverage.last, code, message, details)
+        self._head_events += (event,)
+        self._hub.publish(None, [event])
+
+    def _publish(self, update: Update) -> None:
+        events = [self._record(e.seq, e.t, e.code, e.message, e.details) for e in update.events]
+        self._hub.publish(update, events)
+
+    def _record(
+        self, seq: int, t: float | None, code: str, message: str, details: Mapping[str, object]
+    ) -> Event:
+        event = Event(seq, event_record(seq, t, code, message, details))
+        self._log.add_event(event)
+        self.event_counts[code] += 1
+        log.info("event", extra={"plant": self._log.plant_id, "seq": seq, "code": code, "text": message})
+        return event
+
+    def _survive(self, rows: Rows) -> tuple[Rows, Update]:
+        """Frames that break the tracker are logged as gaps, or they would break every recovery too."""
+        log.exception("the estimator failed", extra={"plant": self._log.plant_id})
+        self._begin_run(self._design, self._log.seq)
+        self._checkpoint(fresh=True, lasting=True)
+        self.announce("restart", f"The estimator failed and restarted; {len(rows)} frames are taken as gaps.")
+        gaps = np.full_like(rows, np.nan)
+        gaps[:, 0] = rows[:, 0]
+        return gaps, process(self.tracker, gaps, self._outputs)
+
+    def _restart(self, design: Design) -> None:
+        seq = self.tracker.seq
+        if seq > self._run_start:
+            self._publish(self.tracker.flush())
+        self._begin_run(design, seq)
+        self._checkpoint(fresh=True, lasting=True)
+
+    def _begin_run(self, design: Design, seq: int) -> None:
+        self.tracker = Tracker(design, seq=seq)
+        self._design = design
+        self._outputs = len(design.plant.outputs)
+        self._run_start = self._lasting_seq = seq
+        self._recovery_seconds = 0.0
+
+    def _checkpoint(self, *, fresh: bool, lasting: bool) -> None:
+        seq = self.tracker.seq
+        width = 1 + self._outputs + len(self._design.plant.known_inputs)
+        if lasting:
+            self._lasting_seq = seq
+        saved = b"" if fresh else self.tracker.save()
+        state = SavedState(width, self.coverage.spans, self._run_start, self._lasting_seq, saved)
+        self._log.add_checkpoint(Checkpoint(seq, self.revision, fresh, lasting, time.time(), state.encode()))
+        self._recovery_seconds = 0.0

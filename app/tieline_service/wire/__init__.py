@@ -1,0 +1,1 @@
+"""What travels on the sockets: frames in, records out. No I/O."""

@@ -1,0 +1,34 @@
+import re
+import zlib
+
+import pytest
+
+from tests.support.server import Server
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """One service without tokens, shared by all tests that neither stop it nor change its settings."""
+    with Server(tmp_path_factory.mktemp("server"), silence_seconds=3600) as running:
+        yield running
+        assert [line for line in running.logs() if line["level"] == "error"] == []
+
+
+@pytest.fixture
+def start_server(tmp_path):
+    """Starts a service of the test's own; arguments go to `serve`, and keywords are settings."""
+    servers = []
+
+    def start(*arguments, **settings):
+        servers.append(Server(tmp_path / f"server{len(servers)}", *arguments, **settings))
+        return servers[-1].start()
+
+    yield start
+    for each in servers:
+        each.kill()
+
+
+@pytest.fixture
+def plant_id(request):
+    """An id that no other test uses."""
+    return re.sub(r"[^A-Za-z0-9]", "_", request.node.name)[:60] + f"-{zlib.crc32(request.node.nodeid.encode()):x}"
