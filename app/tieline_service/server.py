@@ -38,6 +38,7 @@ class Server(uvicorn.Server):
     def __init__(self, app: FastAPI, service: Service, listener: socket.socket) -> None:
         super().__init__(_config(app, service.settings))
         self.app = app
+        self.stopping = asyncio.Event()
         self._plants = service.plants
         self._listener = listener
         host, port = listener.getsockname()[:2]
@@ -55,6 +56,7 @@ class Server(uvicorn.Server):
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         # uvicorn closes the sockets before it tells the application, which is too late for the last acks.
+        self.stopping.set()
         await self._plants.stop()
         await asyncio.sleep(0.05)
         await super().shutdown(sockets)

@@ -31,4 +31,7 @@ def start_server(tmp_path):
 @pytest.fixture
 def plant_id(request):
     """An id that no other test uses."""
-    return re.sub(r"[^A-Za-z0-9]", "_", request.node.name)[:60] + f"-{zlib.crc32(request.node.nodeid.encode()):x}"
+    return (
+        re.sub(r"[^A-Za-z0-9]", "_", request.node.name)[:60]
+        + f"-{zlib.crc32(request.node.nodeid.encode()):x}"
+    )

@@ -11,6 +11,7 @@ from tieline_service.api import probes, routes, schemas, sockets
 from tieline_service.api.admission import Admission
 from tieline_service.api.context import Service
 from tieline_service.api.problems import handle_errors
+from tieline_service.demo import truth
 from tieline_service.runtime.plants import Json
 
 _DESCRIPTION = """\
@@ -30,7 +31,7 @@ def create_app(service: Service) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
     )
     app.state.service = service
-    for router in (sockets.router, routes.router, probes.router):
+    for router in (sockets.router, routes.router, probes.router, truth.router):
         app.include_router(router)
     handle_errors(app, service.metrics)
     _complete_openapi(app)

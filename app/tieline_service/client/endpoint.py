@@ -112,7 +112,7 @@ class Backoff:
 
     async def sleep(self) -> None:
         await asyncio.sleep(self._seconds * random.uniform(0.5, 1))
-        self._seconds = min(2 * self._seconds, 2.0)
+        self._seconds = min(2 * self._seconds, 1.0)
 
 
 def _normalise(url: str) -> tuple[str, str]:
