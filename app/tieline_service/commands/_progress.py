@@ -6,9 +6,9 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+def progress_bar(label: str, *, hidden: bool = False) -> Iterator[Callable[[float], None]]:
     """Yields a function that takes the fraction done."""
-    if not sys.stderr.isatty():
+    if hidden or not sys.stderr.isatty():
         yield lambda fraction: None
         return
     from rich.console import Console

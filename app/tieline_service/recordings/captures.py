@@ -144,7 +144,7 @@ class _Tables:
         return Recording(channels, self._merged(columns).chunks, self._journal, options, dropouts=dropouts)
 
     def _union(self) -> tuple[tuple[Channel, ...], list[list[int]]]:
-        """All channels, and each table's columns among them. A name that two devices use gets the device's."""
+        """All channels, and each table's columns among them. Shared names get their device's."""
         owners: defaultdict[str, set[_Device]] = defaultdict(set)
         for device, channels in self.spools:
             for channel in channels:

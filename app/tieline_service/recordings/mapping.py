@@ -100,13 +100,15 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def describe(error: ValidationError) -> str:
-    sentences = {"extra_forbidden": "this key is unknown", "missing": "this key is required"}
-    return "; ".join(
-        ".".join(map(str, problem["loc"]))
-        + ": "
-        + sentences.get(problem["type"], problem["msg"].removeprefix("Value error, "))
-        for problem in error.errors()
-    )
+    sentences = {
+        "extra_forbidden": "this key is unknown. Use tag, scale, offset, unit, base",
+        "missing": "this key is required",
+    }
+    problems = []
+    for problem in error.errors():
+        message = sentences.get(problem["type"], problem["msg"].removeprefix("Value error, "))
+        problems.append(f"{'.'.join(map(str, problem['loc']))}: {message}".removeprefix(": "))
+    return "; ".join(problems)
 
 
 def load_mapping(path: Path) -> dict[str, Tag]:

@@ -36,7 +36,7 @@ def static_plant(
     dt = _interval(recording, indices, rate)
     names = [signal.name for signal in signals]
     document = {
-        "description": "Static plant for the channels of a recording. R and input_scale are measured from it.",
+        "description": "Static plant for a recording's channels, with R and input_scale measured from it.",
         "dt": dt,
         "outputs": names,
         "inputs": names,

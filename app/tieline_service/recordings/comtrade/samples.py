@@ -214,7 +214,7 @@ class _Clock:
         return self._start + elapsed
 
     def _index(self, numbers: Floats) -> Floats:
-        """Samples since the first. Sample numbers show lost lines, but some writers leave them out or wrap them."""
+        """Samples since the first. Their numbers show lost lines, but some writers omit or wrap them."""
         if len(numbers) == 0:
             return numbers
         if self._first_number is None:

@@ -9,7 +9,8 @@ from tieline_service.recordings.stamps import looks_like_stamp
 BLANKS = frozenset(["", "nan", "-nan", "null", "none", "na", "n/a", "#n/a", "-", "--", "\\n", "<na>", "nat"])
 _FAULT = re.compile(
     r"#[a-z/0]+[!?]?|#+|\?+|\*+|bad\b.*|no (good )?data.*|\[-\d+\].*|i/o timeout|comm fail|shutdown"
-    r"|pt created|configure|scan off|intf shut|calc failed|(over|under) range|not connect|error|invalid|missing",
+    r"|pt created|configure|scan off|intf shut|calc failed|(over|under) range|not connect"
+    r"|error|invalid|missing",
     re.IGNORECASE,
 )
 _SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}

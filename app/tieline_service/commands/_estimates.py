@@ -1,0 +1,99 @@
+"""The parts of `tieline estimate`: run the tracker, write the table, tell what happened."""
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from tieline import Design, Flag, Plant, Tracker
+from tieline.runtime.records import Update
+from tieline_service.commands._reading import print_warning
+from tieline_service.commands._tables import header_line, number_lines
+from tieline_service.recordings.matching import Frames
+from tieline_service.recordings.recording import Floats, Integers
+from tieline_service.recordings.stamps import format_time
+
+_EVENTS_SHOWN_OF_A_KIND = 10
+
+
+def track(design: Design, slots: Iterable[Frames], on_progress: Callable[[float], None]) -> Iterator[Update]:
+    """Updates in which every slot is settled exactly once."""
+    tracker = Tracker(design)
+    for frames in slots:
+        if frames.restart:
+            yield tracker.flush()
+            tracker = Tracker(design, tracker.seq)
+        yield tracker.process(frames.t, frames.Y, frames.U)
+        on_progress(frames.progress)
+    yield tracker.flush()
+
+
+class Estimates(NamedTuple):
+    """The live or the settled half of an update: the states, then the inputs."""
+
+    t: Floats
+    values: tuple[Floats, Floats]
+    stds: tuple[Floats, Floats]
+    flags: Integers
+
+    @classmethod
+    def of(cls, update: Update, *, live: bool) -> "Estimates":
+        if live:
+            now = update.live
+            return cls(now.t, (now.x, now.f), (now.x_std, now.f_std), now.flags)
+        later = update.settled
+        return cls(later.t, (later.x, later.d), (later.x_std, later.d_std), later.flags)
+
+
+class EstimateTable:
+    def __init__(self, stream: IO[bytes], plant: Plant, *, live: bool, std: bool, flags: bool) -> None:
+        self._stream = stream
+        self._live, self._std, self._flags = live, std, flags
+        names = [*plant.states, *plant.inputs]
+        bars = [f"{name}_std" for name in names] if std else []
+        stream.write(header_line(["time", *names, *bars, *(["flags"] if flags else [])]))
+
+    def add(self, update: Update) -> None:
+        rows = Estimates.of(update, live=self._live)
+        table = np.column_stack([rows.t, *rows.values, *(rows.stds if self._std else ())])
+        flags = [" ".join(Flag.names(bits)).encode() for bits in rows.flags.tolist()] if self._flags else None
+        self._stream.write(number_lines(table, flags))
+
+
+class Report:
+    """The design's warnings, events as they come, and a closing line, all on standard error."""
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        self._slots = self._degraded = 0
+        self._events: Counter[str] = Counter()
+        self._last: Update | None = None
+        for warning in design.to_dict()["warnings"]:
+            print_warning(warning["message"])
+
+    def add(self, update: Update) -> None:
+        self._slots += len(update.live)
+        self._degraded += int(np.count_nonzero(update.live.flags & (Flag.GAP | Flag.MISSING | Flag.BAD_DATA)))
+        self._last = update if update.spectra else self._last
+        for event in update.events:
+            self._events[event.code] += 1
+            if self._events[event.code] <= _EVENTS_SHOWN_OF_A_KIND:
+                _say(f"{event.code} at {format_time(event.t)}: {event.message}")
+
+    def finish(self) -> None:
+        for code, count in self._events.items():
+            if count > _EVENTS_SHOWN_OF_A_KIND:
+                _say(f"{code}: {count - _EVENTS_SHOWN_OF_A_KIND} more")
+        for peak in self._last.spectra[-1].peaks[:1] if self._last else ():
+            _say(
+                f"Strongest peak in the last spectrum: {peak['freq']:.3g} Hz in {peak['input']}, "
+                f"amplitude {peak['amplitude']:.3g}."
+            )
+        losses = f", {self._degraded} with missing or bad data" if self._degraded else ""
+        _say(f"Estimated {self._slots} slots{losses} (method {self._design.method}, lag {self._design.lag}).")
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr)

@@ -1,0 +1,132 @@
+"""The bridge: keeps every source connected, and sends their frames through one feed.
+
+One feed keeps the sources' frames in their order of arrival, also in the backlog after an outage of the
+service, which can therefore still align them.
+"""
+
+import asyncio
+import logging
+import signal
+from contextlib import suppress
+
+from tieline_service.client import AsyncClient, ClientError
+from tieline_service.client.endpoint import Backoff
+from tieline_service.client.feed import AsyncFeed
+from tieline_service.feeds.config import BridgeConfig
+from tieline_service.feeds.outlet import Notices, Outlet, PlantOutline
+from tieline_service.feeds.source import Source, SourceError, explain, open_source
+from tieline_service.recordings.mapping import MappingError
+from tieline_service.recordings.names import suggestion
+from tieline_service.recordings.recording import quoted
+
+log = logging.getLogger(__name__)
+
+_STATUS_SECONDS = 60
+_LAST_FLUSH_SECONDS = 3.0
+
+
+async def run_until_signal(config: BridgeConfig, token: str | None) -> None:
+    bridge = asyncio.create_task(run_bridge(config, token))
+    with suppress(NotImplementedError):  # on Windows, Ctrl+C cancels the task by itself
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, bridge.cancel)
+    with suppress(asyncio.CancelledError):
+        await bridge
+
+
+async def run_bridge(config: BridgeConfig, token: str | None = None) -> None:
+    """Runs until it is cancelled, or the service refuses it for good."""
+    if not config.plant:
+        raise MappingError('plant: this key is required. Write plant = "its id" above the sources')
+    sources = {name: open_source(source) for name, source in config.sources.items()}
+    service = Notices("service")
+    async with AsyncClient(config.url, token, config.ca_file) as client:
+        plant = await _await_plant(client, config, service)
+        _check_names(config, plant)
+        async with client.feed(
+            config.plant,
+            buffer=config.buffer,
+            overflow="drop_oldest",
+            on_error=lambda reply: service.warn(reply["message"], reply["code"]),
+            on_state=lambda connected, why: log.log(
+                logging.INFO if connected else logging.WARNING, "service: %s", why
+            ),
+        ) as feed:
+            outlets = [Outlet(name, source.map, plant, feed.send) for name, source in config.sources.items()]
+            await _carry(sources, outlets, feed, service)
+
+
+async def _await_plant(client: AsyncClient, config: BridgeConfig, service: Notices) -> PlantOutline:
+    backoff = Backoff()
+    while True:
+        try:
+            return PlantOutline.of((await client.plant(config.plant))["plant"])
+        except ClientError as error:
+            if not error.may_pass:
+                raise
+            service.warn(f"{error} Waiting for it.")
+        await backoff.sleep()
+
+
+def _check_names(config: BridgeConfig, plant: PlantOutline) -> None:
+    channels = [*plant.outputs, *plant.known_inputs]
+    for source_name, source in config.sources.items():
+        if not source.map:
+            raise MappingError(f"sources.{source_name} maps nothing. `--discover` lists its tags")
+        for name in source.map:
+            if name not in channels:
+                raise MappingError(
+                    f"sources.{source_name}.map: the plant {config.plant!r} has no channel {name!r}"
+                    f"{suggestion(name, channels)}. It has {quoted(channels, 12)}"
+                )
+    if others := [name for name in channels if not any(name in s.map for s in config.sources.values())]:
+        log.warning("no source here gives %s: missing unless another feed sends them", quoted(others))
+
+
+async def _carry(
+    sources: dict[str, Source], outlets: list[Outlet], feed: AsyncFeed, service: Notices
+) -> None:
+    tasks = [asyncio.create_task(_keep_connected(sources[outlet.name], outlet)) for outlet in outlets]
+    tasks.append(asyncio.create_task(_keep_reporting(outlets, feed, service)))
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+        with suppress(TimeoutError, ClientError):
+            await asyncio.wait_for(feed.flush(), _LAST_FLUSH_SECONDS)
+        log.info("stopped. %s", _status(outlets, feed))
+
+
+async def _keep_connected(source: Source, outlet: Outlet) -> None:
+    backoff = Backoff()
+    while True:
+        frames = outlet.frames
+        try:
+            await source.run(outlet)
+        except (SourceError, OSError) as error:
+            if outlet.frames > frames:
+                backoff.reset()
+                log.warning("%s: lost, %s. Reconnecting.", outlet.name, explain(error))
+            else:
+                outlet.notices.warn(f"{explain(error)}. Trying again.")
+        await backoff.sleep()
+
+
+async def _keep_reporting(outlets: list[Outlet], feed: AsyncFeed, service: Notices) -> None:
+    while True:
+        for _ in range(_STATUS_SECONDS):
+            dropped = feed.dropped
+            await asyncio.sleep(1)
+            if feed.dropped > dropped:
+                service.warn("the buffer is full, so its oldest frames are dropped")
+        log.info("%s", _status(outlets, feed))
+
+
+def _status(outlets: list[Outlet], feed: AsyncFeed) -> str:
+    sources = "; ".join(f"{o.name}: {o.frames} frames, {o.missing} values missing" for o in outlets)
+    return (
+        f"{sources}. Service: {feed.acked} stored ({feed.ignored} of them late or repeated), "
+        f"{feed.refused} refused, {feed.pending} buffered, {feed.dropped} dropped."
+    )
