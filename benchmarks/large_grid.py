@@ -4,17 +4,52 @@ The truth is ANDES's time-domain solution. Boundary currents and sensor readings
 its bus voltages and the line data, with none of the code that builds the plant.
 """
 
+import cmath
+import math
+import time
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tieline_service.gridmodel import Request
+from tieline import Design, Plant, Tracker
+from tieline_service.gridmodel import Request, grid_plant
 from tieline_service.gridmodel.case import bus_name, quiet_andes, read_case
-from tieline_service.gridmodel.powerflow import solve
 from tieline_service.gridmodel.devices import generator_names, state_names
+from tieline_service.gridmodel.powerflow import solve
+
+RATE = 60
+# Areas 1 and 3 of the case: 46 buses and 13 machines, tied to the rest at buses 29, 73, 75 and 81.
+KNOWN = [str(bus) for bus in (*range(1, 37), *range(73, 83))]
+MACHINES = ["21", "22", "23_1", "23_2", "24", "25", "26", "27", "36", "78", "79", "80", "82"]
+BOUNDARY_PMUS = [f"B{bus}_{kind}" for bus in (29, 73, 75, 81) for kind in ("Vm", "Va")]
+MACHINE_PMUS = [f"G{unit}_{kind}" for unit in MACHINES for kind in ("Pe", "Qe", "omega")]
+NPCC = Request(Path("andes:npcc/npcc.raw"), BOUNDARY_PMUS, RATE, KNOWN, Path("andes:npcc/npcc_full.dyr"))
+# A label, the sensors, and the estimator's settings. The second adds what `tieline design` advises.
+SETUPS = [
+    ("boundary voltages", BOUNDARY_PMUS, {}),
+    ("with G23_2_Ia", [*BOUNDARY_PMUS, "G23_2_Ia"], {}),
+    ("with every machine", BOUNDARY_PMUS + MACHINE_PMUS, {}),
+    (
+        "the same, random walk",
+        BOUNDARY_PMUS + MACHINE_PMUS,
+        {"input_model": "random_walk", "input_step": 0.05},
+    ),
+]
+DISTURBED_BUS = "41"
+POWER_FACTOR = cmath.rect(1, math.acos(0.95))
+
+
+def load_step(t: float) -> complex:
+    """100 MVA from t = 1 s."""
+    return POWER_FACTOR * (t > 1)
+
+
+def forced_oscillation(t: float) -> complex:
+    """50 MVA at 0.7 Hz from t = 1 s."""
+    return 0.5 * POWER_FACTOR * math.sin(2 * math.pi * 0.7 * max(t - 1, 0))
 
 
 @dataclass(frozen=True)
@@ -44,7 +79,9 @@ class WholeGrid:
                 ratio = lines.tap.v[uid] * np.exp(1j * lines.phi.v[uid])
                 inner, far = self.voltage(first) / ratio, self.voltage(second)
                 series, shunt = lines.yhk.v[uid] * (inner - far), lines.yh.v[uid]
-                total += (series + shunt * inner) / ratio.conjugate() if bus == first else shunt * far - series
+                total += (
+                    (series + shunt * inner) / ratio.conjugate() if bus == first else shunt * far - series
+                )
         return total
 
     def boundary_currents(self, inputs: Sequence[str], known: Collection[str], rotor: str) -> np.ndarray:
@@ -90,8 +127,8 @@ def run_whole_grid(
     system.TDS.config.update(tstep=step, tf=seconds, tol=1e-8, no_tqdm=1)
     solve(case, request, warn=lambda _: None)
 
-    def disturb(time: float, _: Any) -> None:
-        power = extra_load(float(time))
+    def disturb(now: float, _: Any) -> None:
+        power = extra_load(float(now))
         loads.Req.v[-1] = loads.Ipeq.v[-1] = loads.Ppf.v[-1] = power.real
         loads.Xeq.v[-1] = loads.Iqeq.v[-1] = loads.Qpf.v[-1] = power.imag
 
@@ -102,3 +139,65 @@ def run_whole_grid(
             raise RuntimeError(system.TDS.err_msg)
     series, frames = system.dae.ts, round(seconds / step)
     return WholeGrid(system, series.t[:frames], series.x[:frames], series.y[:frames])
+
+
+class Errors(NamedTuple):
+    """RMS error over RMS deviation from the operating point, in percent: the median state, and d pooled."""
+
+    live_x: float
+    settled_x: float
+    settled_d: float
+
+
+def measurements(plant: Plant, run: WholeGrid) -> np.ndarray:
+    """The plant's outputs with the white noise that its `R` states."""
+    exact = run.readings(plant.outputs)
+    return exact + np.random.default_rng(0).normal(size=exact.shape) * np.sqrt(np.diag(plant.R))
+
+
+def relative_errors(
+    plant: Plant, estimates: Sequence[np.ndarray], x: np.ndarray, d: np.ndarray, window: slice
+) -> Errors:
+    """`estimates` are the live x, the settled x and the settled d."""
+
+    def ratio(estimate: np.ndarray, truth: np.ndarray, rest: np.ndarray, axis: int | None) -> float:
+        error, signal = ((values[window] ** 2).mean(axis) for values in (estimate - truth, truth - rest))
+        return 100 * float(np.median(np.sqrt(error / signal)))
+
+    live_x, settled_x, settled_d = estimates
+    point = plant.operating_point
+    return Errors(
+        ratio(live_x, x, point.x, 0), ratio(settled_x, x, point.x, 0), ratio(settled_d, d, point.d, None)
+    )
+
+
+def track(design: Design, t: np.ndarray, Y: np.ndarray) -> list[np.ndarray]:
+    tracker = Tracker(design)
+    update, tail = tracker.process(t, Y), tracker.flush()
+    settled = [np.vstack([getattr(part.settled, name) for part in (update, tail)]) for name in "xd"]
+    return [update.live.x, *settled]
+
+
+def main() -> None:
+    runs = {
+        scenario.__name__: run_whole_grid(NPCC, DISTURBED_BUS, scenario, seconds=40, step=1 / RATE)
+        for scenario in (load_step, forced_oscillation)
+    }
+    print("| Sensors | p | Lag | Scenario | Live x | Settled x | Settled d |\n" + "|---" * 7 + "|")
+    for label, sensors, estimator in SETUPS:
+        started = time.process_time()
+        document = grid_plant(replace(NPCC, sensors=sensors), warn=print)
+        built = time.process_time() - started
+        plant = Plant.from_dict({**document, "estimator": estimator})
+        design = Design.of(plant)
+        for scenario, run in runs.items():
+            truth = run.states(plant.states), run.boundary_currents(plant.inputs, KNOWN, "G21")
+            estimates = track(design, run.t, measurements(plant, run))
+            errors = relative_errors(plant, estimates, *truth, window=slice(100, -500))
+            cells = [label, len(plant.outputs), design.lag, scenario, *(f"{error:.1f}" for error in errors)]
+            print("|", " | ".join(map(str, cells)), "|")
+    print(f"\n{len(plant.states)} states, {len(plant.inputs)} inputs; the model took {built:.1f} s of CPU.")
+
+
+if __name__ == "__main__":
+    main()

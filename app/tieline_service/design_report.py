@@ -6,14 +6,14 @@ from rich.console import Console
 from rich.table import Table
 
 from tieline import Design
+from tieline.advice import Advice, Change, Defects
 from tieline.design.zeros import on_circle, outside_circle
 
 _STABLE_ZEROS_SHOWN = 6
 
 
 def print_report(design: Design) -> None:
-    # Names come from the user, so nothing is read as markup.
-    console = Console(markup=False, highlight=False, emoji=False)
+    console = _console()
     console.print(_summary(design))
     if len(design.zeros):
         console.print(_zeros(design))
@@ -24,6 +24,22 @@ def print_report(design: Design) -> None:
         console.print(f"\n{remark}")
     for warning in design.warnings:
         console.print(f"\nWarning ({warning.code}): {warning.message}", style="yellow")
+
+
+def print_advice(advice: Advice, design: Design) -> None:
+    console = _console()
+    if advice.add_one:
+        console.print(_changes("Sensors to add, best first", "Add", advice.add_one + advice.add_two, advice))
+    elif any(advice.defects):
+        console.print("\nList the outputs that could be added under `candidates`, and they are ranked here.")
+    if len(design.plant.outputs) > 1:
+        console.print(_changes("Sensors whose loss would hurt most", "Lose", advice.lose_one, advice))
+        console.print("\nErrors are multiples of the present ones: geometric means of live x and settled d.")
+
+
+def _console() -> Console:
+    # Names come from the user, so nothing is read as markup.
+    return Console(markup=False, highlight=False, emoji=False)
 
 
 def _summary(design: Design) -> Table:
@@ -104,3 +120,36 @@ def _remarks(design: Design) -> list[str]:
             "`tieline fit` finds a random-walk model that averages the noise down."
         )
     return remarks
+
+
+def _changes(title: str, verb: str, changes: tuple[Change, ...], advice: Advice) -> Table:
+    table = _table(title, verb, "State error", "Input error", "Lag", "Effect")
+    for change in changes:
+        errors = (change.state_error, change.input_error)
+        table.add_row(
+            " + ".join(change.outputs),
+            *(
+                "-" if error is None else f"{error:.3g}" if error >= 10 else f"{error:.2f}"
+                for error in errors
+            ),
+            "-" if change.design is None else str(change.design.lag),
+            _effect(change, advice.defects),
+        )
+    return table
+
+
+def _effect(change: Change, before: Defects) -> str:
+    if change.design is None:
+        return "no estimator: a mode goes unseen" if change.defects.undetectable else "no estimator"
+    if any(change.defects):
+        return f"leaves {_faults(change.defects)}"
+    return f"removes {_faults(before)}" if any(before) else ""
+
+
+def _faults(defects: Defects) -> str:
+    counts = {
+        "unseen input": defects.unseen_inputs,
+        "unit-circle zero": defects.circle_zeros,
+        "unstable zero": defects.unstable_zeros,
+    }
+    return ", ".join(f"{count} {name}{'s' * (count > 1)}" for name, count in counts.items() if count)

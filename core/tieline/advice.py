@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tieline.arrays import to_json
 from tieline.design.design import Design
 from tieline.design.screening import Screen
 from tieline.design.structure import analyse
@@ -21,6 +20,7 @@ from tieline.plant import Plant
 __all__ = ["Advice", "Change", "Defects", "advise"]
 
 _SHOWN = 3
+_REPORTED = ("method", "lag", "x_std", "f_std", "settled_x_std", "settled_d_std")
 # Arithmetic for one round of quick filters, and for one of full designs, in cubes of the plant's size.
 _QUICK_WORK = 6e7
 _FULL_WORK = 3e5
@@ -50,18 +50,12 @@ class Change:
     input_error: float | None
 
     def to_dict(self) -> dict[str, Any]:
-        design = self.design
         return {
             "outputs": list(self.outputs),
             **self.defects._asdict(),
             "state_error": self.state_error,
             "input_error": self.input_error,
-            "method": design and design.method,
-            "lag": design and design.lag,
-            **{
-                key: design and to_json(getattr(design, key))
-                for key in ("x_std", "f_std", "settled_x_std", "settled_d_std")
-            },
+            **{key: None if self.design is None else self.design[key] for key in _REPORTED},
         }
 
 
@@ -101,7 +95,7 @@ class _Adviser:
         self._present = present
         self._screen = Screen(plant)
         self._spare = plant.candidates.outputs if plant.candidates else ()
-        cube = max(sum(plant.G.shape), 20) ** 3
+        cube = max(sum(plant.G.shape), 30) ** 3
         self._quick_trials = max(12, int(_QUICK_WORK / cube))
         self._full_trials = max(_SHOWN, int(_FULL_WORK / cube))
         self._defects: dict[frozenset[str], Defects] = {}

@@ -131,6 +131,8 @@ def _read_network(request: Request) -> Any:
     )
     if not andes.io.parse(system) or system.Bus.n == 0:
         raise ValueError("it holds no buses")
+    if system.files.input_format == "psse":
+        repairs.add_line_shunts(system, andes.io.read_file_like(str(path)), andes.io.psse._VERSION_CONFIGS)
     return system
 
 

@@ -95,14 +95,12 @@ def all_devices(system: Any) -> Iterator[Device]:
 def generator_names(system: Any) -> dict[Device, str]:
     """`G7` for the only generator at bus 7; else `G7_1`, `G7_2`, by PSS/E id or in the case's order.
 
-    Units out of service are counted, so that names stay the same when one of them starts.
+    Machines out of service are counted, so that names stay the same when one of them starts.
     """
     at_bus = defaultdict(list)
     generators = [device for device in all_devices(system) if device.model.group in GENERATORS]
-    modelled = {device.parameter("gen") for device in generators}
     for device in generators:
-        spare = device.model.group == "StaticGen" and device.identifier in modelled and not device.online
-        if not spare:
+        if device.online or device.model.group != "StaticGen":  # A dynamic model switches its static one off.
             at_bus[bus_name(device.parameter("bus"))].append(device)
 
     names = {}

@@ -151,7 +151,7 @@ def _outputs(part: LinearPart, states: _States, sensors: list[Sensor]) -> dict[s
         "angles": [sensor.name for sensor in sensors if sensor.kind in ANGLES],
         "C": C.tolist(),
         "H": slopes[:, len(part.states) :].tolist(),
-        "R": [sensor.noise**2 for sensor in sensors],
+        "R": [_short(sensor.noise**2) for sensor in sensors],
         "y": [float(sensor.value) for sensor in sensors],
     }
 
@@ -173,13 +173,21 @@ def _document(
         "inputs": inputs,
         "operating_point": {"x": states.x0.tolist(), "d": d0, "y": outputs.pop("y")},
         "units": units | {sensor.name: "rad" if sensor.kind in ANGLES else "pu" for sensor in sensors},
-        "input_scale": scale,
-        "Q": [variance * (_SPEED_VARIANCE if name.endswith("_omega") else 1) for name in states.names],
+        "input_scale": _short(scale),
+        "Q": [
+            _short(variance * _SPEED_VARIANCE if name.endswith("_omega") else variance)
+            for name in states.names
+        ],
         "A": states.A.tolist(),
         "G": states.G.tolist(),
         **outputs,
         **({"candidates": _outputs(part, states, candidates)} if candidates else {}),
     }
+
+
+def _short(setting: float) -> float:
+    """Settings are nominal, and people edit them."""
+    return float(f"{setting:.6g}")
 
 
 def _warn_of_weak_spots(cut: Cut, names: Mapping[Device, str], sensors: list[Sensor], warn: Warn) -> None:

@@ -101,5 +101,5 @@ def _check_saved_voltages(case: Case, warn: Warn) -> None:
         warn(
             f"ANDES finds {solved[worst]:.3f} pu at bus {bus_name(case.known[worst])} where the file has "
             f"{saved[worst]:.3f} pu: the file is not solved, or has what ANDES does not read (DC lines, "
-            "FACTS devices, line shunts, remote voltage control)."
+            "FACTS devices, remote voltage control)."
         )

@@ -1,5 +1,6 @@
 """Corrections for faults of ANDES 2.0 that would give a wrong plant, or none, from a sound case."""
 
+import csv
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,25 @@ def apply_psse_bases(system: Any) -> None:
     for model in system.models.values():
         if "fn" in model.params:
             model.fn.v[:] = [system.config.freq] * model.n
+
+
+def add_line_shunts(system: Any, raw_lines: list[str], layouts: dict[int, Any]) -> None:
+    """ANDES drops the reactors at the ends of a raw file's branches; they become shunts at those buses."""
+    header = raw_lines[0].partition("/")[0].split(",")
+    layout = layouts.get(int(header[2]), layouts[33])
+    columns, section = layout["branch_cols"], layout["initial_block_idx"]
+    for line in (line.strip() for line in raw_lines[3:]):
+        if line.startswith("0 "):
+            section += 1
+        elif section == layout["blocks"].index("branch") and not line.startswith(("@!", "Q")):
+            cells = next(csv.reader([line], quotechar="'", skipinitialspace=True))
+            for bus, g, b in (("bus1", "gi", "bi"), ("bus2", "gj", "bj")):
+                shunt = {"g": float(cells[columns[g]]), "b": float(cells[columns[b]])}
+                if any(shunt.values()) and int(cells[columns["u"]].partition("/")[0]):
+                    at = int(cells[columns[bus]])
+                    system.add(
+                        "Shunt", {"bus": at, "Vn": system.Bus.get("Vn", at), "Sn": system.config.mva, **shunt}
+                    )
 
 
 def link_regulator_limits(system: Any) -> None:
