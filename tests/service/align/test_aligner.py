@@ -1,0 +1,291 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tieline_service.align.aligner import Aligner
+from tieline_service.align.coverage import Coverage
+from tieline_service.align.receipts import Receipt, Sender
+from tieline_service.align.slots import Tally
+from tieline_service.wire.frames import Frames
+
+T0, DT = 1_700_000_000.0, 0.02
+HOUR = 180_000
+A, B, BOTH = 0b01, 0b10, 0b11
+
+
+class Bench:
+    """An aligner for two channels, with frames named by their slot and a clock that the test moves."""
+
+    def __init__(self, wait=None, spans=()):
+        self.tally, self.now, self.feeds = Tally(2), 0.0, {}
+        self.aligner = Aligner(
+            dt=DT,
+            wait=wait,
+            max_gap=3000,
+            seq=0,
+            coverage=Coverage(spans),
+            tally=self.tally,
+            wall_clock=lambda: T0,
+        )
+
+    def send(self, *slots, stated=BOTH, feed="a"):
+        sender = self.feeds.setdefault(feed, Sender())
+        self.aligner.senders.add(sender)
+        rows = [[T0 + DT * k, k if stated & A else math.nan, k if stated & B else math.nan] for k in slots]
+        receipt = Receipt(sender, messages=1, pending=len(slots))
+        masks = None if stated == BOTH else [stated] * len(slots)
+        self.aligner.offer(Frames(np.array(rows), masks), receipt, self.now)
+        return receipt
+
+    def wait(self, seconds):
+        self.now += seconds
+        if self.aligner.deadline is not None and self.aligner.deadline <= self.now:
+            self.aligner.tick(self.now)
+
+    @property
+    def rows(self):
+        return np.concatenate([np.empty((0, 3)), *(stretch.rows for stretch in self.aligner.slots.closed)])
+
+    def channel(self, index=0):
+        return [None if math.isnan(value) else value for value in self.rows[:, 1 + index]]
+
+    @property
+    def jumps(self):
+        return [round(each.jump / DT) for each in self.aligner.slots.closed if each.jump is not None]
+
+    def errors(self, feed="a"):
+        return [error.code for error in self.feeds[feed].errors]
+
+
+@pytest.mark.parametrize("wait", [None, 5.0])
+def test_a_complete_feed_never_waits(wait):
+    bench = Bench(wait)
+    for slot in range(5):
+        receipt = bench.send(slot)
+        assert (receipt.pending, receipt.seq, bench.aligner.deadline) == (0, slot, None)
+
+
+def test_slots_are_counted_from_the_previous_frame_so_a_drifting_clock_makes_no_gap():
+    bench = Bench()
+    bench.send(*(1.03 * k for k in range(200)))
+    assert len(bench.rows) == 200 and not np.isnan(bench.rows).any()
+
+
+def test_frames_without_a_time_take_the_next_slot():
+    bench = Bench()
+    bench.send(math.nan, math.nan, 2, math.nan)
+    np.testing.assert_allclose(bench.rows[:, 0], T0 + DT * np.arange(4), rtol=0, atol=1e-6)
+
+
+def test_a_skipped_slot_waits_for_its_frame_and_then_becomes_a_gap():
+    bench = Bench()
+    bench.send(0, 2, 1)
+    held = bench.send(5)
+    assert bench.channel() == [0, 1, 2] and held.pending == 1
+    bench.wait(0.2)
+    assert bench.channel() == [0, 1, 2, None, None, 5] and (held.pending, held.seq) == (0, 5)
+    np.testing.assert_allclose(np.diff(bench.rows[:, 0]), DT, atol=1e-6)
+
+    late = bench.send(3, 2, 5)
+    assert bench.tally.ignored == {"late": 1, "duplicate": 2}
+    assert (late.pending, late.ignored, late.seq, len(bench.rows)) == (0, 3, 5, 6)
+
+
+def test_a_wait_of_zero_holds_nothing():
+    bench = Bench(wait=0.0)
+    bench.send(0, 2)
+    bench.send(3, stated=A)
+    assert bench.channel(1) == [0, None, 2, None]
+
+
+def test_a_feed_that_loses_frames_stops_waiting_for_them_until_one_comes_late():
+    bench = Bench()
+    for slot in range(0, 16, 2):
+        bench.send(slot)
+        bench.wait(0.3)
+    assert bench.send(16).pending == 0
+    bench.send(15)
+    assert bench.send(18).pending == 1
+
+
+def test_two_feeds_fill_each_slot_in_any_order():
+    bench = Bench()
+    first = bench.send(1, 2, stated=A)
+    bench.wait(0.05)
+    bench.send(0, 2, stated=B, feed="b")
+    assert len(bench.rows) == 0 and first.pending == 2
+    bench.send(0, stated=A)
+    bench.send(1.1, stated=B, feed="b")
+    assert (bench.channel(0), bench.channel(1)) == ([0, 1, 2], [0, 1.1, 2])
+    assert (first.pending, first.seq) == (0, 2)
+    np.testing.assert_allclose(bench.tally.delay, [0, 0.1])
+
+
+def test_a_slot_closes_without_a_late_channel_which_is_then_counted():
+    bench = Bench(wait=0.1)
+    bench.send(0, stated=A)
+    bench.wait(0.09)
+    assert len(bench.rows) == 0
+    bench.wait(0.02)
+    bench.send(0, stated=B, feed="b")
+    assert bench.channel(1) == [None] and bench.tally.late.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(("wait", "pending"), [(None, 0), (0.2, 1)])
+def test_a_lone_feed_that_omits_names_waits_once_unless_the_plant_sets_a_wait(wait, pending):
+    bench = Bench(wait)
+    bench.send(0, stated=A)
+    bench.wait(0.2)
+    assert bench.send(1, stated=B).pending == pending
+
+
+def test_one_socket_that_turns_out_to_send_slots_in_parts_is_waited_for_again():
+    bench = Bench()
+    bench.send(0, stated=A)
+    bench.wait(0.2)
+    for slot in (1, 2):
+        bench.send(slot, stated=A)
+        bench.send(slot, stated=B)
+    assert bench.channel(1) == [None, None, 2]
+
+
+def test_a_dead_feed_is_given_up_and_taken_back():
+    bench = Bench()
+    bench.send(0, stated=B, feed="b")
+    for slot in range(100):
+        receipt = bench.send(slot, stated=A)
+        bench.wait(DT)
+    assert receipt.pending == 0 and len(bench.rows) == 100
+    for slot in (99, 100):
+        bench.send(slot, stated=A)
+        bench.send(slot, stated=B, feed="b")
+    assert bench.channel(1)[-2:] == [None, 100]
+
+
+@pytest.mark.parametrize("stray", [-T0 / DT, 2e10, HOUR, 1500])
+@pytest.mark.parametrize("together", [True, False])
+def test_one_frame_from_another_time_is_refused_and_harms_nothing(stray, together):
+    bench, slots = Bench(), [0, 1, stray, 2, stray + 1, 3, stray + 2, 4]
+    for _ in range(2):  # The second time, as a resend.
+        for part in [slots] if together else [[slot] for slot in slots]:
+            bench.send(*part)
+    assert (bench.channel(), bench.jumps, bench.errors()) == ([0, 1, 2, 3, 4], [], ["time_jump"] * 6)
+
+
+def test_a_stray_first_frame_is_overruled():
+    bench = Bench()
+    bench.send(-T0 / DT, 0, 1, 2, 3)
+    assert bench.channel()[1:] == [0, 1, 2, 3] and len(bench.jumps) == 1
+
+
+def test_a_frozen_wrong_clock_never_confirms_itself():
+    bench = Bench()
+    bench.send(0, *[HOUR] * 200)
+    bench.wait(1)
+    assert bench.channel() == [0] and bench.jumps == []
+
+
+@pytest.mark.parametrize("step", [HOUR, -HOUR, 10**10])
+def test_a_confirmed_jump_restarts_and_loses_no_frame(step):
+    bench, slots = Bench(), [0, 1, step, step + 1, step + 2, step + 3]
+    for slot in slots:
+        bench.send(slot)
+        bench.wait(DT)
+    assert (bench.channel(), bench.jumps, bench.errors()) == (slots, [step - 1], [])
+
+    resent = Bench(spans=bench.aligner.slots.coverage.spans)
+    assert resent.send(*slots).ignored == 6 and resent.errors() == []
+
+
+def test_a_jump_is_confirmed_even_by_frames_that_each_wait_for_their_reply():
+    bench = Bench()
+    for slot in (0, HOUR, HOUR + 1, HOUR + 2, HOUR + 3):
+        bench.send(slot)
+        bench.wait(1)
+    assert (bench.channel(), bench.errors()) == ([0, HOUR + 2, HOUR + 3], ["time_jump"] * 2)
+
+
+@pytest.mark.parametrize("slots", [[0, 500], [0, 500, 501, 502], [0, 500, 1000, 1001]])
+def test_a_long_gap_that_nothing_refutes_is_bridged(slots):
+    bench = Bench()
+    bench.send(*slots)
+    bench.wait(1)
+    bench.wait(1)
+    assert [value for value in bench.channel() if value is not None] == slots
+    assert len(bench.rows) == slots[-1] + 1 and bench.jumps == []
+
+
+def test_a_feed_with_a_wrong_clock_cannot_overrule_a_live_one():
+    bench = Bench(wait=0.0)
+    for slot in range(0, 100, 5):
+        bench.send(*range(slot, slot + 5), stated=A)
+        bench.send(*range(HOUR + slot, HOUR + slot + 5), stated=B, feed="b")
+        bench.wait(5 * DT)
+    assert bench.channel() == list(range(100)) and set(bench.errors("b")) == {"time_jump"}
+
+
+def test_two_feeds_whose_clocks_step_together_restart_once():
+    bench = Bench()
+    for slot in (0, 1, *range(HOUR, HOUR + 5)):
+        bench.send(slot, stated=A)
+        bench.send(slot, stated=B, feed="b")
+    assert bench.channel(0) == bench.channel(1) == [0, 1, *range(HOUR, HOUR + 5)] and len(bench.jumps) == 1
+
+
+@pytest.mark.parametrize(("pace", "jumps"), [(1, 1), (3, 0), (0.3, 0)])
+def test_taken_slots_at_the_pace_of_real_time_are_a_clock_set_back_and_otherwise_a_resend(pace, jumps):
+    bench = Bench()
+    bench.send(*range(5000))
+    for slot in range(2000):
+        bench.send(slot)
+        bench.wait(DT / pace)
+    assert len(bench.jumps) == jumps
+    assert bench.tally.ignored["duplicate"] == pytest.approx(500 if jumps else 2000, abs=2)
+
+
+@pytest.mark.parametrize("period", [0.25, 0.5, 5 / 6, 1.2, 2, 10])
+@pytest.mark.parametrize("together", [True, False])
+def test_a_wrong_rate_is_measured(period, together):
+    bench, slots = Bench(wait=0.0), [period * k for k in range(200)]
+    for part in [slots[:1], slots[1:]] if together else [[slot] for slot in slots]:
+        bench.send(*part)
+    assert bench.aligner.rate.wrong_period == pytest.approx(period * DT, rel=0.01)
+
+
+def test_jitter_and_losses_are_not_a_wrong_rate():
+    bench, chance = Bench(wait=0.0), np.random.default_rng(0)
+    for slot in range(3000):
+        if chance.random() > 0.2:
+            bench.send(slot + chance.uniform(-0.1, 0.1))
+        assert bench.aligner.rate.wrong_period is None
+
+
+SLOTS = st.builds(
+    float.__add__, st.sampled_from([0.0, 0.0, 0.4, 150.0, 1e6, -1e6]), st.integers(0, 8).map(float)
+)
+STEPS = st.tuples(
+    st.lists(SLOTS | st.just(math.nan), min_size=1, max_size=6),
+    st.sampled_from([A, B, BOTH]),
+    st.sampled_from("ab"),
+    st.sampled_from([0, 0.1, 1, 11]),
+)
+
+
+@settings(max_examples=300, deadline=None, derandomize=True, database=None)
+@given(st.lists(STEPS, max_size=15), st.sampled_from([None, 0.0, 0.5]))
+def test_every_frame_is_answered_and_time_runs_forward_between_restarts(steps, wait):
+    bench, receipts = Bench(wait), []
+    for slots, stated, feed, pause in steps:
+        receipts.append(bench.send(*slots, stated=stated, feed=feed))
+        bench.wait(pause)
+    bench.wait(2)
+    bench.wait(2)
+    assert bench.aligner.deadline is None and bench.aligner.slots.seq == len(bench.rows)
+    assert all(receipt.pending == 0 and receipt.seq < len(bench.rows) for receipt in receipts)
+    previous = -math.inf
+    for rows, jump in bench.aligner.slots.closed:
+        assert (np.diff(rows[:, 0], prepend=previous if jump is None else -math.inf) > 0).all()
+        previous = rows[-1, 0]
