@@ -87,8 +87,8 @@ class Replay:
             yield start / len(due)
 
     async def _is_registered_alike(self) -> bool:
-        registered = (await self._client.plant(self._id))["plant"]
-        channels = tuple(registered.get("outputs", ())), tuple(registered.get("known_inputs", ()))
+        registered = (await self._client.plant(self._id))["names"]
+        channels = tuple(registered["outputs"]), tuple(registered["known_inputs"])
         return channels == (self._plant.outputs, self._plant.known_inputs)
 
     def _on_error(self, reply: Json) -> None:

@@ -57,6 +57,8 @@ class Server(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         # uvicorn closes the sockets before it tells the application, which is too late for the last acks.
         self.stopping.set()
+        for listening in self.servers:
+            listening.close()
         await self._plants.stop()
         await asyncio.sleep(0.05)
         await super().shutdown(sockets)

@@ -27,7 +27,7 @@ async def eventually(condition, seconds=120):
 
 
 class Load:
-    """One plant. It sends batches of random size, as JSON or binary, and leaves out the rows that are gaps."""
+    """One plant. It sends batches of random size, as JSON or binary, and leaves out the gaps."""
 
     def __init__(self, plant_id, document, Y, frames_per_second):
         self.id, self.document, self.Y = plant_id, document, Y

@@ -5,7 +5,6 @@ import json
 from collections.abc import AsyncIterator
 from typing import Annotated, Literal
 
-import orjson
 from fastapi import APIRouter, Path, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
@@ -153,8 +152,8 @@ def _visible(plant: Json, caller: Grant) -> Json:
     visible = {"id": plant["id"], "revision": plant["revision"]}
     if caller.role == "ingest":
         visible["status"] = plant["status"] | {"alarms": [], "health": _without_alarm(plant["status"])}
-    if "plant" in plant:
-        visible["plant"] = _names_only(orjson.loads(dumps(plant["plant"])), caller)
+    if "names" in plant:
+        visible["plant"] = visible["names"] = _visible_names(plant["names"], caller)
     return visible
 
 
@@ -164,12 +163,12 @@ def _without_alarm(status: Json) -> object:
     return "degraded" if status["problem"] else "ok"
 
 
-def _names_only(document: Json, caller: Grant) -> Json:
+def _visible_names(every_name: Json, caller: Grant) -> Json:
     if caller.role == "ingest":
         keys = ["outputs", "known_inputs", "angles"]
     else:
         keys = ["inputs", "states"] if {"estimate", "settled"} & set(caller.topics) else ["inputs"]
-    names = {key: document.get(key, []) for key in keys}
+    names = {key: every_name[key] for key in keys}
     shown = {name for each in names.values() for name in each}
-    units = {name: unit for name, unit in document.get("units", {}).items() if name in shown}
-    return {"dt": document["dt"], **names, "units": units}
+    units = {name: unit for name, unit in every_name["units"].items() if name in shown}
+    return {"dt": every_name["dt"], **names, "units": units}

@@ -58,6 +58,7 @@ class Description(BaseModel):
     id: str
     revision: int
     plant: Json
+    names: Json = Field(description="dt, the lists of names and the units, with their defaults filled in")
     design: Json | None = None
     status: Status | None = None
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from weakref import WeakValueDictionary
 
 import numpy
+import orjson
 import scipy
 
 import tieline
@@ -36,6 +37,10 @@ class Designed:
     document: bytes
     design: Design
     report: bytes
+
+    def has_same_document(self, other: "Designed") -> bool:
+        """The order of the keys does not count, nor whether one is written 1 or 1.0."""
+        return self is other or bool(orjson.loads(self.document) == orjson.loads(other.document))
 
 
 class Designer:

@@ -9,6 +9,7 @@ from typing import Any
 
 import orjson
 
+from tieline import Plant
 from tieline.errors import TielineError
 from tieline_service.errors import (
     Conflict,
@@ -138,7 +139,7 @@ class LocalPlants:
 
     async def describe(self, plant_id: str) -> Json:
         plant = await self._get(plant_id)
-        return _registration(plant) | {"status": status_of(plant).model_dump()}
+        return _registration(plant) | {"names": _names(plant.plant), "status": status_of(plant).model_dump()}
 
     async def remove(self, plant_id: str) -> None:
         await self._opened(plant_id)
@@ -213,7 +214,7 @@ class LocalPlants:
 
     async def _revise(self, plant_id: str, designed: Designed) -> LivePlant:
         plant = self.live.get(plant_id)
-        if plant is not None and plant.designed.document == designed.document:
+        if plant is not None and plant.designed.has_same_document(designed):
             return plant
         if self._stopping:
             raise _shutting_down()
@@ -285,6 +286,11 @@ def _registration(plant: LivePlant) -> Json:
         "plant": orjson.Fragment(designed.document),
         "design": orjson.Fragment(designed.report),
     }
+
+
+def _names(plant: Plant) -> Json:
+    lists = ("states", "inputs", "outputs", "known_inputs", "angles")
+    return {"dt": plant.dt, **{key: getattr(plant, key) for key in lists}, "units": dict(plant.units)}
 
 
 def _summary(plant_id: str, revision: int | None, description: str, status: Status) -> Json:

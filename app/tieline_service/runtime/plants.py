@@ -71,7 +71,7 @@ class Plants(Protocol):
         """{id, revision, description, status} of every plant, by id."""
 
     async def describe(self, plant_id: str) -> Json:
-        """{id, revision, plant, design, status}."""
+        """{id, revision, plant, design, names, status}."""
 
     async def remove(self, plant_id: str) -> None: ...
 
