@@ -125,9 +125,7 @@ class Figure:
 
     def _draw_inputs(self, part: Any, columns: list[int]) -> None:
         plant = self._design.plant
-        _caption(
-            part, "Inputs", len(columns), len(plant.inputs), "bands: 2 error bars; grey: gaps; dashes: alarms"
-        )
+        _caption(part, "Inputs", len(columns), len(plant.inputs), "band: ±2 std; grey: gaps; dashes: alarms")
         grid = part.subplots(len(columns), 2, sharex="col", width_ratios=[2, 1], squeeze=False)
         for (series, spectrum), column in zip(grid, columns, strict=True):
             self._draw_series(series, column, _INPUT)

@@ -24,6 +24,7 @@ _FLAGS = {
     "day_first": typer.Option(
         "--day-first/--month-first", help="How to read 01/02/2025.", show_default=False
     ),
+    "year_first": typer.Option("--year-first", help="25-04-28 is 28 April 2025."),
     "timezone": typer.Option(
         "--timezone", metavar="ZONE", help="For stamps with no offset, as in Europe/Madrid."
     ),

@@ -4,6 +4,7 @@ import csv
 import io
 import os
 import shutil
+import signal
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -57,7 +58,7 @@ def whole_file(path: Path | None) -> Iterator[IO[bytes]]:
     if path is None or str(path) == "-":
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
-    elif path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
+    elif path.parent == Path("/dev") or (path.exists() and not path.is_file()):  # cannot be replaced
         with path.open("wb") as stream:
             yield stream
     else:
@@ -71,10 +72,20 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
         folder = tempfile.TemporaryDirectory(prefix=".tieline-", dir=path.parent)
     except OSError as error:
         raise TielineError(f"cannot write {path}: {error.strerror}. Check the folder") from error
-    with folder:
+    with folder, _unwinding_on_sigterm():
         draft = Path(folder.name, path.name)
         with draft.open("wb") as stream:
             yield stream
         if path.exists():
             shutil.copymode(path, draft)
         os.replace(draft, path)
+
+
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """By default the signal ends the process at once, which would leave the draft behind."""
+    previous = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -6,6 +6,7 @@ service, which can therefore still align them.
 
 import asyncio
 import logging
+import random
 import signal
 from contextlib import suppress
 
@@ -21,6 +22,7 @@ from tieline_service.recordings.recording import quoted
 
 log = logging.getLogger(__name__)
 
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
 _STATUS_SECONDS = 60
 _LAST_FLUSH_SECONDS = 3.0
 
@@ -100,18 +102,19 @@ async def _carry(
 
 
 async def _keep_connected(source: Source, outlet: Outlet) -> None:
-    backoff = Backoff()
+    pause = _FIRST_PAUSE
     while True:
         frames = outlet.frames
         try:
             await source.run(outlet)
         except (SourceError, OSError) as error:
             if outlet.frames > frames:
-                backoff.reset()
+                pause = _FIRST_PAUSE
                 log.warning("%s: lost, %s. Reconnecting.", outlet.name, explain(error))
             else:
                 outlet.notices.warn(f"{explain(error)}. Trying again.")
-        await backoff.sleep()
+        await asyncio.sleep(pause * random.uniform(0.5, 1))
+        pause = min(2 * pause, _LONGEST_PAUSE)
 
 
 async def _keep_reporting(outlets: list[Outlet], feed: AsyncFeed, service: Notices) -> None:

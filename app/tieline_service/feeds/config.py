@@ -44,6 +44,7 @@ class SourceConfig(_Table):
         number = parts.path.strip("/")
         if not parts.hostname or parts.port == 0 or parts.username or parts.query:
             raise ValueError("write it as PROTOCOL://HOST:PORT, with no user name and no query")
+        parts.hostname.encode("idna")  # raises for a name that cannot be looked up
         if cls.has_number and number and not (number.isdecimal() and int(number) <= 0xFFFF):
             raise ValueError("what follows the port must be a number from 0 to 65535")
         return address

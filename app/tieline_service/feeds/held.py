@@ -56,7 +56,7 @@ class HeldValues:
                 f"{tag} is stamped {stamp - now:.0f} s ahead. Check the source's clock", f"clock {tag}"
             )
             self._held[tag] = _Held(value, stamp, now)
-        elif old.stamp is None or stamp > old.stamp or now - old.since > self._config.max_age:
+        elif old.stamp is None or not stamp < old.stamp <= now or now - old.since > self._config.max_age:
             self._held[tag] = _Held(value, stamp, min(stamp, now))
 
     def sample(self, now: float) -> list[float]:

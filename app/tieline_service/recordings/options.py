@@ -25,6 +25,7 @@ class ReadOptions:
     time_column: str | None = None
     time_unit: TimeUnit | None = None
     day_first: bool | None = None
+    year_first: bool = False
     timezone: str | None = None
     tag_column: str | None = None
     value_column: str | None = None

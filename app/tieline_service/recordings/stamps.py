@@ -77,6 +77,7 @@ class Stamp(NamedTuple):
 
 def split_stamp(cell: str) -> Stamp | None:
     text = " ".join(unicodedata.normalize("NFKC", cell).lower().split()).strip("'\"#")
+    text = re.sub(r"(?<=:\d\d) - \d.*", "", text)  # an interval counts from its start
     if len(text) > 80:
         return None
     if compact := _COMPACT.fullmatch(text):
@@ -120,6 +121,7 @@ def _offset(after: re.Match[str]) -> int | None:
 
 def _split_date(text: str) -> tuple[str, ...] | None:
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b|[年月日년월일]", " ", _WEEKDAY.sub("", text))
+    text = re.sub(r"^\s*((?:19|20)\d\d)(\d\d)(\d\d)\s*$", r"\1-\2-\3", text)
     parts = tuple(_DATE_PARTS.findall(text))
     if len(parts) != 3 or _DATE_PARTS.sub("", text).strip("-/.,_ "):
         return None

@@ -1,6 +1,7 @@
 """A PMU or a data concentrator over TCP, UDP, or TCP with its data on UDP."""
 
 import asyncio
+import math
 import socket
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
@@ -102,7 +103,8 @@ class _Conversation:
         self._idcode = config.number
         self._pause = config.timeout / _TRIES_PER_TIMEOUT
         self._requests = 0
-        self._asked_at = self._started_at = -np.inf
+        self._wants_cfg3 = config.configuration == "cfg3"
+        self._asked_at = self._started_at = -math.inf
         self._data_at = self._heard_at = time.monotonic()
         self._is_flowing = False
 
@@ -136,11 +138,11 @@ class _Conversation:
 
     def _ask(self, now: float) -> None:
         if not self.stream.wants_configuration:
-            self._requests, self._asked_at = 0, -np.inf
+            self._requests, self._asked_at = 0, -math.inf
         elif now - self._asked_at >= self._pause:
             # A device that lacks one kind of configuration frame ignores the request for it.
-            wants_cfg3 = (self._config.configuration == "cfg3") != (self._requests % 4 >= 2)
-            self.command(Command.SEND_CFG3 if wants_cfg3 else Command.SEND_CFG2)
+            self._wants_cfg3 ^= self._requests > 0 and self._requests % 2 == 0
+            self.command(Command.SEND_CFG3 if self._wants_cfg3 else Command.SEND_CFG2)
             self._requests, self._asked_at = self._requests + 1, now
         is_due = self.stream.layout is not None or self._requests > 1
         if is_due and not self._is_flowing and now - self._started_at >= 2 * self._pause:

@@ -59,6 +59,8 @@ class Stream:
         fitting = [frame for frame in self._held if len(frame.body) == self.layout.size]
         self.lost += len(self._held) - len(fitting)
         self._held.clear()
+        if fitting:
+            self._change_announced = self.layout.announces_change(fitting[-1].body)
         yield from self._decode(fitting)
 
     def _admit(self, frame: Frame) -> bool:

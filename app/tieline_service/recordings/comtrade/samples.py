@@ -146,6 +146,12 @@ def _binary(stream: IO[bytes], configuration: Configuration, journal: Journal) -
         if rest and data[-rest:].strip(b"\0\x1a\r\n"):
             journal.warn("the data end in the middle of a sample, which was skipped")
         records = np.frombuffer(data, record, count)
+        steps = np.diff(records["number"].astype(np.int64))
+        if len(steps) > 3 and (np.abs(steps) > 1).mean() > 0.5:
+            raise RecordingError(
+                "the binary samples do not have the size that the configuration describes. "
+                "Check that the .cfg and the .dat belong together"
+            )
         with np.errstate(invalid="ignore"):
             analogs = records["analogs"].astype(np.float64)
         if analog_type.kind == "i":
@@ -208,9 +214,9 @@ class _Clock:
             return self._start + samples.stamps * self._configuration.stamp_seconds
         elapsed, first = np.zeros(len(index)), 0
         for position, (rate, last) in enumerate(self._configuration.rates, 1):
-            steps = max(0, last - first) if position < len(self._configuration.rates) else np.inf
+            steps = max(0, last - 1 - first) if position < len(self._configuration.rates) else np.inf
             elapsed += np.clip(index - first, 0, steps) / rate
-            first = max(first, last)
+            first = max(first, last - 1)
         return self._start + elapsed
 
     def _index(self, numbers: Floats) -> Floats:
@@ -222,9 +228,7 @@ class _Clock:
         index = numbers - self._first_number
         steps = np.diff(index, prepend=self._count - 1)
         if not ((steps >= 1).all() and (steps == 1).mean() >= 0.5 and index[-1] < 2**40):
-            self._journal.warn(
-                "the samples are not numbered 1, 2, 3, ... Check that the .cfg and the .dat belong together"
-            )
+            self._journal.warn("the samples are not numbered 1, 2, 3, ... and were counted as they come")
             index = self._count + np.arange(len(numbers), dtype=float)
         self._count = int(index[-1]) + 1
         return index

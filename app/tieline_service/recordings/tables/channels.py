@@ -14,9 +14,9 @@ from tieline_service.recordings.units import conversion, split_bracketed_unit, s
 _MOST_CHANNELS = 20_000
 
 
-def _channel(name: str, unit: str, label: str) -> Channel:
+def _channel(name: str, unit: str, *labels: str) -> Channel:
     stem, suffix = split_unit_suffix(name)
-    aliases = {label, stem, split_bracketed_unit(name)[0]} - {name, ""}
+    aliases = {*labels, stem, split_bracketed_unit(name)[0]} - {name, ""}
     return Channel(name, unit or suffix, tuple(sorted(aliases)))
 
 
@@ -29,7 +29,7 @@ def wide_channels(columns: list[Column], journal: Journal) -> tuple[Channel, ...
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         journal.warn(f"several columns are named {quoted(repeated)}; they were numbered from the left")
     return tuple(
-        _channel(name, column.unit, column.label)
+        _channel(name, column.unit, column.label, *column.captions)
         for name, column in zip(numbered_apart(names), columns, strict=True)
     )
 

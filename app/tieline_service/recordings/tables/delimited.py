@@ -69,6 +69,11 @@ class DelimitedText:
         candidates = [mark for mark in _DELIMITERS if 3 * sum(mark in line for line in lines) > len(lines)]
         if options.decimal == "," and not any('"' in line for line in lines):
             candidates = [mark for mark in candidates if mark != ","] or [";"]
+        if not options.decimal and _may_be_one_column(self._head):
+            raise RecordingError(
+                "the commas may separate two columns or be the decimal marks of one. Give --decimal , "
+                "or --decimal ."
+            )
         return max(candidates, key=lambda mark: _readable_share(lines, mark), default=",")
 
 
@@ -77,6 +82,14 @@ def _chosen_delimiter(flag: str | None) -> str | None:
     if delimiter and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise RecordingError(f"--delimiter takes one character, tab or space, not {flag!r}")
     return delimiter
+
+
+def _may_be_one_column(head: list[str]) -> bool:
+    """Lines such as `43,25`, with no header of two names above them."""
+    first, *rest = [line.strip() for line in head if line.strip()] or [""]
+    has_single = "," not in first or (first[:1].isdigit() and any("," not in line for line in rest[:-1]))
+    is_numeric = all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in rest)
+    return has_single and is_numeric and any("," in line for line in rest)
 
 
 def _readable_share(lines: list[str], delimiter: str) -> float:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from tieline_service.recordings.options import RecordingError
 from tieline_service.recordings.tables.cells import Kind, kind_of
 from tieline_service.recordings.tables.rows import Block, Row
-from tieline_service.recordings.tables.vocabulary import is_time_name
+from tieline_service.recordings.tables.vocabulary import VALUE, is_time_name, key
 from tieline_service.recordings.units import find_unit, split_bracketed_unit, tidy_unit
 
 _TYPED = (Kind.NUMBER, Kind.STAMP)
@@ -26,6 +26,8 @@ class Column:
     kind: Kind
     cells: list[str]
     """The first data cells, stripped."""
+    captions: tuple[str, ...]
+    """What all the header rows say above this column."""
 
     @property
     def title(self) -> str:
@@ -52,7 +54,7 @@ def find_header(sample: Block, delimiter: str) -> Header:
     body = [row for row in filled[:400] if any(kind_of(cell) in _TYPED for cell in row[:30])]
     if not body:
         raise RecordingError("the file has no rows of numbers. Check the export, --delimiter and --encoding")
-    body = body[len(body) // 2 :]
+    body = body[len(body) // 3 :]
     width = _usual_width(body) if delimiter else max(map(len, body))
     start = _first_data_row(rows, [_usual_kind(_cells(body[:30], index)) for index in range(width)])
     data = [row for row in rows[start:] if any(row)]
@@ -60,14 +62,16 @@ def find_header(sample: Block, delimiter: str) -> Header:
     width = max([width, *map(len, above[-1:])])
     kinds = [_usual_kind(_cells(data, index)) for index in range(width)]
     labels, units = _labels_and_units([row + [""] * (width - len(row)) for row in above], kinds)
-    columns = [_column(index, labels[index], units[index], kinds[index], data) for index in range(width)]
+    columns = []
+    for index, (label, unit, kind) in enumerate(zip(labels, units, kinds, strict=False)):
+        label = re.sub(r"^'(?=[-=+@])", "", label)  # the guard against a spreadsheet's formulas
+        name, bracketed = split_bracketed_unit(label)
+        captions = tuple(cell for cell in _cells(above, index) if cell != unit)
+        columns.append(
+            Column(index, label, name, bracketed or tidy_unit(unit), kind, _cells(data, index), captions)
+        )
     ragged = not delimiter or sum(1 < len(row) < width for row in data) > max(2, len(data) // 20)
     return Header(columns, above, Block(sample.rows[start:], sample.lines[start:]), ragged)
-
-
-def _column(index: int, label: str, unit: str, kind: Kind, data: list[Row]) -> Column:
-    name, bracketed = split_bracketed_unit(label)
-    return Column(index, label, name, bracketed or tidy_unit(unit), kind, _cells(data, index))
 
 
 def _cells(rows: list[Row], index: int) -> list[str]:
@@ -77,7 +81,8 @@ def _cells(rows: list[Row], index: int) -> list[str]:
 def _usual_width(rows: list[Row]) -> int:
     """The widest of the common widths, so that neither a broken line nor short rows set it."""
     counts = Counter(map(len, rows))
-    return max(width for width, count in counts.items() if 3 * count > max(counts.values()))
+    most = max(counts.values())
+    return max(width for width, count in counts.items() if count == most or count > max(1, most / 3))
 
 
 def _filled_width(rows: list[Row], width: int) -> int:
@@ -94,27 +99,36 @@ def _usual_kind(cells: list[str]) -> Kind:
 
 
 def _first_data_row(rows: list[Row], kinds: list[Kind]) -> int:
-    start = next((index for index, row in enumerate(rows) if _is_data(row, kinds)), None)
+    start = _next_data_row(rows, kinds, 0)
     if start is None:
         raise RecordingError("no table was found. Check --delimiter, or pass the preamble with --skip-rows")
-    if _counts_columns(rows[start]):
-        return start + 1
-    if not any(_names_time(row) and len(row) >= len(kinds) for row in rows[:start]):
-        # Export details above the header can look like data.
-        for index in range(start + 1, min(start + _LONGEST_PREAMBLE, len(rows))):
-            if (
-                _names_time(rows[index])
-                and len(rows[index]) >= len(kinds)
-                and rows[index] not in rows[:start]
-            ):
-                below = (row for row in range(index, len(rows)) if _is_data(rows[row], kinds))
-                is_header = not _is_data(rows[index], kinds)
-                return next(below, start) if is_header and _is_preamble(rows[start:index], kinds) else start
+    if start == 0 and len(rows) > 1 and _counts_columns(rows[0], rows[1]):
+        return 1
+    headers = [
+        index
+        for index, row in enumerate(rows[: start + _LONGEST_PREAMBLE])
+        if len(row) >= len(kinds) - 1 and _names_time(row) and not _is_data(row, kinds)
+    ]
+    if above := [index for index in headers if index < start]:
+        # Below the header, a row with any number in its place is data, if faulty.
+        return next((index for index in range(above[-1] + 1, start) if _has_fit(rows[index], kinds)), start)
+    if headers and _is_preamble(rows[start : headers[0]], kinds):
+        return _next_data_row(rows, kinds, headers[0]) or start
     return start
 
 
+def _next_data_row(rows: list[Row], kinds: list[Kind], first: int) -> int | None:
+    return next((index for index in range(first, len(rows)) if _is_data(rows[index], kinds)), None)
+
+
 def _is_preamble(rows: list[Row], kinds: list[Kind]) -> bool:
+    """Export details above the header can look like data."""
     return sum(_is_data(row, kinds) for row in rows) <= max(2, len(rows) // 2)
+
+
+def _has_fit(row: Row, kinds: list[Kind]) -> bool:
+    fits = any(kind in _TYPED and kind_of(cell) is kind for cell, kind in zip(row, kinds, strict=False))
+    return fits and not _is_units_row(row)
 
 
 def _is_data(row: Row, kinds: list[Kind]) -> bool:
@@ -128,10 +142,11 @@ def _is_data(row: Row, kinds: list[Kind]) -> bool:
     return Kind.STAMP in fits or pairs[0][0] is pairs[0][1] or len(fits) > len(misfits)
 
 
-def _counts_columns(row: Row) -> bool:
+def _counts_columns(row: Row, below: Row) -> bool:
     """The header `0,1,2` of a data frame without names."""
     cells = row[1:] if row[0] == "" else row
-    return len(cells) > 2 and cells == [str(number) for number in range(len(cells))]
+    is_unlike_data = row[0] == "" or not any(cell.lstrip("-").isdigit() for cell in below[1:])
+    return len(cells) > 2 and cells == [str(number) for number in range(len(cells))] and is_unlike_data
 
 
 def _names_time(row: Row) -> bool:
@@ -154,9 +169,9 @@ def _header_rows(above: list[Row], width: int, delimiter: str) -> list[Row]:
             break
         elif len(row) > 1 and (row is above[-1] or _names_time(row)):
             raise RecordingError(
-                f"the header has {len(row)} names but the rows have {width} cells. "
-                "Commas cannot both separate "
-                "cells and mark decimals: export with semicolons. If that line is no header, use --skip-rows"
+                f"the header has {len(row)} names but the rows have {width} cells. Commas cannot both "
+                "separate cells and mark decimals: export with semicolons. If that line is no header, "
+                "use --skip-rows"
             )
     return rows[-_MOST_HEADER_ROWS:]
 
@@ -166,18 +181,15 @@ def _labels_and_units(rows: list[Row], kinds: list[Kind]) -> tuple[Row, Row]:
     units = next((row for row in reversed(rows[1:]) if _is_units_row(row)), blank)
     rows = [row for row in rows if row is not units]
     values = [index for index, kind in enumerate(kinds) if kind is Kind.NUMBER]
-    candidates = sorted(
-        rows[::-1] if not any(map(_names_time, rows)) else rows, key=lambda r: not _names_time(r)
-    )
-    for row in candidates:
+    # The row that names the time names the channels too; failing that, the lowest row does.
+    main = [row for row in rows if _names_time(row)] or rows[::-1]
+    pairs = sorted(itertools.combinations(range(len(rows)), 2), key=lambda pair: pair[1] - pair[0])
+    joined = [_joined(rows[upper], rows[lower]) for upper, lower in pairs]
+    is_vague = all(key(row[index]) in (*VALUE, "") for row in main for index in values[1:])
+    for row in main + (rows + joined if is_vague else joined + rows):
         if _tells_apart(row, values):
             return _completed(row, rows), units
-    for upper, lower in sorted(
-        itertools.combinations(range(len(rows)), 2), key=lambda pair: pair[1] - pair[0]
-    ):
-        if _tells_apart(joined := _joined(rows[upper], rows[lower]), values):
-            return joined, units
-    fullest = max(candidates, key=lambda row: sum(map(bool, row)), default=blank)
+    fullest = max(main, key=lambda row: sum(map(bool, row)), default=blank)
     return (fullest if 2 * sum(map(bool, fullest)) >= len(values) else blank), units
 
 

@@ -1,6 +1,6 @@
 """What each column is for: wide tables, long tables, and times that each lead their own values."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from tieline_service.recordings.options import ReadOptions, RecordingError
 from tieline_service.recordings.recording import Journal, quoted
@@ -10,6 +10,7 @@ from tieline_service.recordings.tables.header import Column
 from tieline_service.recordings.tables.quality import Quality, find_qualities
 from tieline_service.recordings.tables.time_columns import TimeColumns, find_times, named_column
 from tieline_service.recordings.tables.vocabulary import key
+from tieline_service.recordings.units import find_unit
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ def find_layout(columns: list[Column], options: ReadOptions, journal: Journal) -
     if len(times) > 1:
         starts = [time.indices[0] for time in times] + [len(columns)]
         groups = [
-            _wide(time, [column for column in rest if start < column.index < end], options)
+            _wide(time, [_named_after(c, time) for c in rest if start < c.index < end], options)
             for time, start, end in zip(times, starts, starts[1:], strict=False)
         ]
     else:
@@ -40,6 +41,14 @@ def find_layout(columns: list[Column], options: ReadOptions, journal: Journal) -
         raise RecordingError("no column holds numbers beside the time. Check --delimiter and --time-column")
     _report_unused(groups, rest, journal)
     return groups
+
+
+def _named_after(column: Column, time: TimeColumns) -> Column:
+    """A historian's add-in writes each tag above its time column, and nothing above its values."""
+    label = time.columns[0].label
+    if key(column.label) in (*vocabulary.VALUE, "") and label and not vocabulary.is_time_name(label):
+        return replace(column, label=label, name=label) if column.kind is Kind.NUMBER else column
+    return column
 
 
 def _wide(time: TimeColumns | None, columns: list[Column], options: ReadOptions) -> Group:
@@ -55,7 +64,9 @@ def _wide(time: TimeColumns | None, columns: list[Column], options: ReadOptions)
 def _holds_values(column: Column, columns: list[Column]) -> bool:
     """A named column that starts empty may fill later. A data frame's row numbers have no name."""
     if column.label or not any(other.label for other in columns):
-        starts_empty = column.kind is Kind.EMPTY and (bool(column.label) or column is not columns[-1])
+        starts_empty = column.kind is Kind.EMPTY and (
+            bool(column.label) or 0 < column.index < columns[-1].index
+        )
         return column.kind is Kind.NUMBER or starts_empty
     is_row_number = column.index == 0 and all(cell.isdigit() for cell in column.cells)
     return column.kind is Kind.NUMBER and not is_row_number
@@ -66,7 +77,7 @@ def _long(time: TimeColumns | None, columns: list[Column], options: ReadOptions)
         return None
     if time is None:
         raise RecordingError("a table with --tag-column needs a time. Name it with --time-column")
-    unit = next((column for column in columns if key(column.label) in vocabulary.UNIT), None)
+    unit = next((column for column in columns if _holds_units(column)), None)
     if options.value_column:
         stated = [named_column(columns, options.value_column, "--value-column")]
     else:
@@ -83,6 +94,12 @@ def _long(time: TimeColumns | None, columns: list[Column], options: ReadOptions)
         stated if len(stated) == 1 else stated + [c for c in free if c not in tags and _holds_values(c, free)]
     )
     return Group(time, values, find_qualities(columns, values, long=True), tags, unit)
+
+
+def _holds_units(column: Column) -> bool:
+    if column.label:
+        return key(column.label) in vocabulary.UNIT
+    return column.index > 2 and all(map(find_unit, column.cells[:50]))
 
 
 def _find_tags(time: TimeColumns, columns: list[Column], *, has_value_column: bool) -> list[Column]:
@@ -103,11 +120,16 @@ def _find_tags(time: TimeColumns, columns: list[Column], *, has_value_column: bo
         repeats = 2 * len(set(column.cells)) <= len(stamps)
         if has_value_column and column in named and (repeats or is_tag or is_text):
             return [column]
-        if is_text and len(numeric) == 1 and (is_tag or not column.label):
+        if is_text and len(numeric) == 1 and (is_tag or (not column.label and _has_names(column))):
             return [column]
-        if is_text and column in named and repeats and key(column.label) != "phase":
+        if is_text and column in named and (len(set(column.cells)) == 1 or len(set(stamps)) < len(stamps)):
             return [column]
     return []
+
+
+def _has_names(column: Column) -> bool:
+    """Without a header, text at the left is a tag. Elsewhere it may be a unit or a remark."""
+    return column.index < 2 and not find_unit(column.cells[0])
 
 
 def _separating(stamps: list[tuple[str, ...]], candidates: list[Column]) -> list[Column]:

@@ -9,6 +9,7 @@ import numpy as np
 from tieline_service.recordings.options import ReadOptions, RecordingError
 from tieline_service.recordings.recording import Floats, Journal, Recording
 from tieline_service.recordings.spool import SampleSpool, Spool
+from tieline_service.recordings.tables.cells import Kind
 from tieline_service.recordings.tables.channels import TagChannels, wide_channels
 from tieline_service.recordings.tables.header import Header, find_header
 from tieline_service.recordings.tables.layout import Group, find_layout
@@ -193,8 +194,13 @@ def _read_wide(body: _Body, reader: _GroupReader, options: ReadOptions) -> Recor
     journal = body.journal
     spool = Spool(len(reader.group.values))
     filled = 0
+    steady = [c for c in body.header.columns if c.kind is Kind.TEXT and len(set(c.cells)) == 1]
+    changed: set[str] = set()
     for block in body.blocks():
         rows = reader.read(block)
+        changed |= {
+            c.title for c in steady if set(map(str.strip, block.texts(c.index))) - {c.cells[0], c.label, ""}
+        }
         for last in np.flatnonzero(~np.isnan(rows.values).all(axis=1))[-1:]:
             filled = spool.rows + int(last) + 1
         spool.append(rows.t, rows.values)
@@ -203,6 +209,11 @@ def _read_wide(body: _Body, reader: _GroupReader, options: ReadOptions) -> Recor
         raise RecordingError("no row has a value. Check the export")
     if not reader.times:
         spool.rows = filled  # spreadsheets leave rows of bare separators below the data
+    if spool.falls and spool.rises and changed and not options.tag_column:
+        raise RecordingError(
+            f"the time starts again and {min(changed)} changes, so it may name the signals. "
+            "Give --tag-column with its name, or --tag-column none"
+        )
     if spool.falls and spool.rises:
         journal.warn("the rows are not in time order and were sorted")
     elif spool.falls:

@@ -1,22 +1,28 @@
 """Which columns hold the time, and in what form."""
 
+import itertools
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from tieline_service.recordings.names import folded, suggestion
 from tieline_service.recordings.options import ReadOptions, RecordingError
-from tieline_service.recordings.recording import Floats, Journal, quoted
+from tieline_service.recordings.recording import Journal, quoted
 from tieline_service.recordings.stamps import Stamp, looks_like_stamp, split_stamp
 from tieline_service.recordings.tables import vocabulary
-from tieline_service.recordings.tables.cells import Kind, read_number
+from tieline_service.recordings.tables.cells import Kind
 from tieline_service.recordings.tables.header import Column
+from tieline_service.recordings.tables.rows import Block
+from tieline_service.recordings.tables.time_numbers import (
+    find_fraction,
+    find_numeric_times,
+    is_monotonic,
+    named_numeric_times,
+    numbers_of,
+    numeric_unit,
+)
 
-_EPOCH_RANGES = {"s": (3e8, 5e9), "ms": (3e11, 5e12), "us": (3e14, 5e15), "ticks": (6.2e17, 6.6e17)}
-_EPOCH_RANGES["ns"] = (3e17, 5e18)
-_EXCEL_DAYS = (29_000, 60_000)
-_LOGGER_STEPS = np.array([60, 120, 300, 600, 900, 1800, 3600]) / 86_400
+_PACKED_CLOCK = re.compile(r"([01]\d|2[0-3])[0-5]\d[0-5]\d")
 
 
 @dataclass(frozen=True)
@@ -30,9 +36,33 @@ class TimeColumns:
     @cached_property
     def has_dates(self) -> bool:
         first = self.columns[0]
-        return any(stamp.date for stamp in _stamps(first)) or (
-            len(self.columns) > 2 and first.kind is Kind.NUMBER
+        return (len(self.columns) > 1 and first.kind is Kind.NUMBER) or any(
+            s.date for c in self.columns for s in _stamps(c)
         )
+
+    @property
+    def stated_zone(self) -> str | None:
+        """As in `Time (UTC+01:00)` or `Time [Europe/Madrid]`."""
+        labels = " ".join(f"{column.label} {column.unit}" for column in self.columns)
+        if zone := re.search(
+            r"(?:UTC|GMT) ?[-+]\d\d?(?::?\d\d)?|\b(?:Africa|America|Asia|Australia|Europe)/[\w/]+", labels
+        ):
+            return zone[0].replace(" ", "")
+        return "UTC" if {"utc", "gmt"} & set(vocabulary.words(labels)) else None
+
+    def cells(self, block: Block) -> list[str]:
+        """The columns' cells joined into whole stamps."""
+        columns = [block.texts(column.index) for column in self.columns]
+        if len(columns) == 1:
+            return columns[0]
+        rows = ([cell.strip() for cell in row] for row in zip(*columns, strict=True))
+        if len(columns) >= 3 and len(self.columns[0].cells[0]) <= 4:
+            return [f"{'-'.join(row[:3])} {_clock_of_parts(row[3:])}" for row in rows]
+        if self.columns[1].kind is not Kind.NUMBER or _is_compact_date(self.columns[1]):
+            return [" ".join(row).replace(" 00:00:00 ", " ", len(row[0]) > 10) for row in rows]
+        is_packed = len(columns) == 2 and not vocabulary.key(self.columns[1].label).startswith("hour")
+        clock = _unpacked_clock if is_packed else _clock_of_parts
+        return [f"{row[0].removesuffix(' 00:00:00')} {clock(row[1:])}" for row in rows]
 
     @property
     def numeric_indices(self) -> list[int]:
@@ -41,6 +71,16 @@ class TimeColumns:
     @property
     def indices(self) -> list[int]:
         return [column.index for column in self.columns] + ([self.fraction[0].index] if self.fraction else [])
+
+
+def _clock_of_parts(parts: list[str]) -> str:
+    return ":".join([*parts, "0", "0", "0"][:3])
+
+
+def _unpacked_clock(parts: list[str]) -> str:
+    whole, point, fraction = parts[0].partition(".")
+    digits = whole.zfill(6) if whole else ""
+    return f"{digits[:-4]}:{digits[-4:-2]}:{digits[-2:]}{point}{fraction}"
 
 
 def named_column(columns: list[Column], wanted: str, flag: str) -> Column:
@@ -66,20 +106,22 @@ def find_times(columns: list[Column], options: ReadOptions, journal: Journal) ->
         names = [options.time_column] if whole else options.time_column.split(",")
         choices = [tuple(named_column(columns, name, "--time-column") for name in names)]
     else:
-        choices = _calendar(columns) or _written_times(columns) or _numeric_times(columns, journal)
+        choices = _calendar(columns) or _written_times(columns) or find_numeric_times(columns, journal)
         choices = _without_alternatives(choices, columns, journal)
     return [_describe(chosen, columns, options, journal) for chosen in choices]
 
 
 def _calendar(columns: list[Column]) -> list[tuple[Column, ...]]:
     """Year, month, day, hour and so on, each in its own column."""
+    parts = _calendar_parts(columns, vocabulary.CALENDAR)
+    return [tuple(parts)] if len(parts) >= 3 and not any(c.kind is Kind.STAMP for c in columns) else []
+
+
+def _calendar_parts(columns: list[Column], names: tuple[str, ...]) -> list[Column]:
     by_key = {vocabulary.key(column.label).removesuffix("s"): column for column in columns}
-    by_key |= {
-        long: by_key[short] for short, long in (("min", "minute"), ("sec", "second")) if short in by_key
-    }
-    parts = tuple(by_key[part] for part in vocabulary.CALENDAR if part in by_key)
-    is_complete = len(parts) >= 3 and all(part in by_key for part in vocabulary.CALENDAR[: len(parts)])
-    return [parts] if is_complete and not any(column.kind is Kind.STAMP for column in columns) else []
+    short = {"minute": "min", "second": "sec"}
+    parts = (by_key.get(name) or by_key.get(short.get(name, name)) for name in names)
+    return [part for part in itertools.takewhile(bool, parts) if part]
 
 
 def _stamps(column: Column) -> list[Stamp]:
@@ -97,6 +139,7 @@ def _is_compact_date(column: Column) -> bool:
 def _written_times(columns: list[Column]) -> list[tuple[Column, ...]]:
     written = [c for c in columns if c.kind is Kind.STAMP or (c.kind is Kind.NUMBER and _is_compact_date(c))]
     clocks = [column for column in written if not any(stamp.date for stamp in _stamps(column))]
+    counters = named_numeric_times(columns, written)
     choices: list[tuple[Column, ...]] = []
     for column in [column for column in written if column not in clocks]:
         if any(stamp.seconds for stamp in _stamps(column)):
@@ -105,82 +148,44 @@ def _written_times(columns: list[Column]) -> list[tuple[Column, ...]]:
             clock = min(clocks, key=lambda clock: abs(clock.index - column.index - 0.5))
             clocks.remove(clock)
             choices.append((column, clock, *_half_of_day(columns, clock)))
-        elif len(set(column.cells)) > len(column.cells) / 2 or not _named_numeric_times(columns, written):
-            choices.append((column,))
-    return choices or [(clock, *_half_of_day(columns, clock)) for clock in clocks]
+        else:
+            choices.append((column, *_numeric_clock(columns, counters)))
+    choices = choices or [(clock, *_half_of_day(columns, clock)) for clock in clocks]
+    if counters and len(choices) == 1 and len(choices[0]) == 1 and _mostly_repeats(choices[0][0]):
+        return _finer_time(choices[0][0], counters[0])
+    return choices
+
+
+def _mostly_repeats(column: Column) -> bool:
+    return len(set(column.cells)) <= len(column.cells) / 2
+
+
+def _finer_time(coarse: Column, counter: Column) -> list[tuple[Column, ...]]:
+    """A count of seconds beside dates or stamps that stand still."""
+    if is_monotonic(numbers_of(counter)):
+        return [(counter,)]
+    if any(stamp.seconds for stamp in _stamps(coarse)):
+        return [(coarse,)]
+    raise RecordingError(
+        f"{coarse.title} has only dates, and {counter.title} neither runs on nor is a time of day. "
+        "Write it as 12:33:20, or choose with --time-column"
+    )
+
+
+def _numeric_clock(columns: list[Column], counters: list[Column]) -> list[Column]:
+    """Columns for the hour, minute and second, or one with 123320."""
+    parts = _calendar_parts(columns, vocabulary.CALENDAR[3:])
+    for column in counters if not parts else ():
+        cells = [cell for cell in column.cells if cell]
+        is_no_count = any(re.match(r"0\d{5}|[12]\d{5}|9[0-5]\d{3}", cell) for cell in cells)
+        if is_no_count and all(_PACKED_CLOCK.fullmatch(cell.partition(".")[0].zfill(6)) for cell in cells):
+            return [column]
+    return parts
 
 
 def _half_of_day(columns: list[Column], clock: Column) -> list[Column]:
     following = columns[clock.index + 1 : clock.index + 2]
     return [column for column in following if column.cells[0].lower() in ("am", "pm")]
-
-
-def _numbers(column: Column) -> Floats:
-    mark = "," if any("," in cell and "." not in cell for cell in column.cells[:50]) else "."
-    numbers = np.array([read_number(cell, mark) for cell in column.cells], dtype=float)
-    return np.extract(np.abs(numbers) < 1e30, numbers)
-
-
-def _is_monotonic(numbers: Floats) -> bool:
-    steps = np.diff(numbers)
-    return len(steps) > 0 and max((steps > 0).mean(), (steps < 0).mean()) > 0.9
-
-
-def _epoch_unit(numbers: Floats) -> str | None:
-    middle = np.median(numbers) if len(numbers) else 0.0
-    return next((unit for unit, (low, high) in _EPOCH_RANGES.items() if low < middle < high), None)
-
-
-def _named_numeric_times(columns: list[Column], written: list[Column]) -> list[Column]:
-    def is_time(column: Column) -> bool:
-        key = vocabulary.key(column.name)
-        if key == "soc":  # also a battery's state of charge
-            return _epoch_unit(_numbers(column)) is not None
-        if key in ("t", "ts") and column.unit and not vocabulary.time_unit_of(column.unit):
-            return False
-        if key in ("t", "ts"):  # also a temperature
-            steps = np.diff(_numbers(column))
-            return len(steps) < 2 or max((steps >= 0).mean(), (steps <= 0).mean()) > 0.75
-        return vocabulary.is_time_name(column.label)
-
-    return [
-        column
-        for column in columns
-        if column.kind is Kind.NUMBER and column not in written and is_time(column)
-    ]
-
-
-def _numeric_times(columns: list[Column], journal: Journal) -> list[tuple[Column, ...]]:
-    if named := _named_numeric_times(columns, []):
-        return [(column,) for column in named]
-    for column in columns:
-        if column.kind is not Kind.NUMBER and vocabulary.is_time_name(column.label):
-            raise RecordingError(
-                f"{column.cells[0]!r} in {column.title} is not a time that can be read. Write times as "
-                "2025-04-28 12:33:20.5 or as seconds, name another --time-column, or give --time-column none"
-            )
-    for column in [column for column in columns if column.kind is Kind.NUMBER and len(columns) > 1]:
-        if _behaves_like_time(column):
-            journal.warn(
-                f"{column.title} was taken for the time. If it is not, give --time-column NAME or none"
-            )
-            return [(column,)]
-    return []
-
-
-def _behaves_like_time(column: Column) -> bool:
-    numbers = _numbers(column)
-    steps = np.diff(numbers)
-    if len(steps) < 1:
-        return False
-    if _epoch_unit(numbers):
-        return bool(max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9 and np.ptp(numbers) > 0)
-    if not _is_monotonic(numbers) or (column.unit and not vocabulary.time_unit_of(column.unit)):
-        return False
-    step = np.median(steps)
-    is_even = len(steps) > 1 and (np.abs(steps - step) < 0.1 * abs(step)).mean() > 0.6
-    is_row_number = step == 1 and bool(column.label)
-    return bool(column.unit) or (is_even and not is_row_number and (column.index == 0 or not column.label))
 
 
 def _without_alternatives(
@@ -190,17 +195,25 @@ def _without_alternatives(
     if len(choices) < 2:
         return choices
     choices = sorted(choices, key=lambda choice: choice[0].index)
-    ends = [choice[0].index for choice in choices[1:]] + [len(columns)]
-    leads_values = all(
-        any(column.kind is Kind.NUMBER and column not in choice for column in columns[choice[0].index : end])
-        for choice, end in zip(choices, ends, strict=True)
-    )
-    if leads_values and not any(column.kind is Kind.NUMBER for column in columns[: choices[0][0].index]):
+    if _lead_values(choices, columns):
+        if len({choice[0].label for choice in choices}) > 1:
+            journal.warn("each time column was taken for the values to its right. --time-column chooses one")
         return choices
     best = max(choices, key=_merit)
     others = ", ".join(choice[0].title for choice in choices if choice is not best)
     journal.warn(f"the time was taken from {best[0].title}, not {others}. --time-column chooses another")
     return [best]
+
+
+def _lead_values(choices: list[tuple[Column, ...]], columns: list[Column]) -> bool:
+    bounds = [0, *(choice[0].index for choice in choices), len(columns)]
+    timing = {column.index for choice in choices for column in choice}
+    before, *counts = (
+        sum(column.kind is Kind.NUMBER and column.index not in timing for column in columns[start:end])
+        for start, end in itertools.pairwise(bounds)
+    )
+    all_run = not any(_mostly_repeats(choice[-1]) and all(choice[-1].cells) for choice in choices)
+    return before == 0 and len(set(counts)) == 1 and counts[0] > 0 and all_run
 
 
 def _merit(choice: tuple[Column, ...]) -> tuple[bool, bool]:
@@ -215,42 +228,7 @@ def _describe(
     first = chosen[0]
     is_numeric = len(chosen) == 1 and first.kind is Kind.NUMBER
     if is_numeric and (options.time_unit or not _is_compact_date(first)):
-        unit: str | None = options.time_unit or _numeric_unit(first)
+        unit: str | None = options.time_unit or numeric_unit(first)
     else:
         unit = None
-    return TimeColumns(chosen, unit, _fraction(columns, chosen[-1], journal))
-
-
-def _numeric_unit(column: Column) -> str:
-    words = [column.unit, *reversed(vocabulary.words(column.label))]
-    numbers = _numbers(column)
-    if stated := next(filter(None, map(vocabulary.time_unit_of, words)), None) or _epoch_unit(numbers):
-        return stated
-    if len(numbers) < 2 or not _EXCEL_DAYS[0] < np.median(numbers) < _EXCEL_DAYS[1]:
-        return "s"
-    if {"date", "datetime", "datum", "excel"} & set(words):
-        return "excel"
-    step = np.median(np.abs(np.diff(numbers)))
-    if step < 4e-4 or np.isclose(step, _LOGGER_STEPS, rtol=0.02).any():
-        raise RecordingError(
-            f"{column.cells[0]!r} in {column.title} may be seconds or a spreadsheet's count of days. "
-            "Give --time-unit s or --time-unit excel"
-        )
-    return "s"
-
-
-def _fraction(columns: list[Column], last: Column, journal: Journal) -> tuple[Column, float] | None:
-    for column in columns[last.index + 1 : last.index + 2]:
-        key = vocabulary.key(column.label)
-        if column.kind is not Kind.NUMBER or not (key in vocabulary.FRACTIONS or key.startswith("frac")):
-            continue
-        largest = _numbers(column).max(initial=0)
-        if key in vocabulary.FRACTIONS:
-            is_needed = not any("." in cell[-10:].partition(":")[2] for cell in last.cells[:50])
-            scale = vocabulary.FRACTIONS[key]
-            return (column, scale) if is_needed and largest * scale < 1 else None
-        if key in ("frac", "fracsec", "fraction"):
-            base = next((base for base in (1, 1000, 10**6) if largest < base), 2**24)
-            journal.warn(f"{column.title} was read as the part of a second, in steps of 1/{base}")
-            return column, 1 / base
-    return None
+    return TimeColumns(chosen, unit, find_fraction(columns, chosen[-1], journal))

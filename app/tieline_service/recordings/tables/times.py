@@ -10,7 +10,6 @@ from tieline_service.recordings.recording import Floats, Journal, Mask
 from tieline_service.recordings.stamps import Stamp, midnight, needs_order, split_stamp
 from tieline_service.recordings.tables.rows import Block
 from tieline_service.recordings.tables.time_columns import TimeColumns
-from tieline_service.recordings.tables.vocabulary import words
 from tieline_service.recordings.zones import LocalClock, RepeatedHourWatch, find_zone
 
 _COUNTS_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ticks": 1e7, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
@@ -29,11 +28,11 @@ class TimeReader:
     ) -> None:
         self.time = time
         self._journal = journal
-        says_utc = any("utc" in words(column.label) for column in time.columns)
-        self._zone_name = "UTC" if says_utc else options.timezone
+        self._zone_name = time.stated_zone or options.timezone
         self._clock = LocalClock(find_zone(self._zone_name), journal) if self._zone_name else None
         self._day_first = options.day_first
-        if time.unit is None and options.day_first is None:
+        self._year_first = options.year_first
+        if time.unit is None and options.day_first is None and not options.year_first:
             self._day_first = _settle_day_first(self._dated_cells(blocks()), journal)
         self._has_local = self._has_offsets = False
         self._period = 0
@@ -55,14 +54,6 @@ class TimeReader:
                 f"in {self._zone_name}" if self._zone_name else "taken as UTC (--timezone names a zone)"
             )
         return ", ".join(parts)
-
-    def cells(self, block: Block) -> list[str]:
-        columns = [block.texts(column.index) for column in self.time.columns]
-        if len(columns) == 1:
-            return columns[0]
-        if len(columns) >= 3 and self.time.columns[0].cells[0].isdigit():
-            return [_from_calendar(parts) for parts in zip(*columns, strict=True)]
-        return [f"{d.replace(' 00:00:00', '')} {' '.join(rest)}" for d, *rest in zip(*columns, strict=True)]
 
     def read(self, block: Block, numbers: Floats, series: Sequence[str] | None) -> Floats:
         """Seconds for each row, or NaN. `numbers` are the block's `numeric_indices`."""
@@ -92,7 +83,7 @@ class TimeReader:
     def _from_text(self, block: Block) -> tuple[Floats, Mask]:
         minutes: dict[tuple[str, str], tuple[float, bool]] = {}
         t, is_local = [], []
-        for cell in self.cells(block):
+        for cell in self.time.cells(block):
             if match := _SECONDS.match(cell):
                 before, seconds, after = match.groups()
                 minute = minutes.get((before, after)) or minutes.setdefault(
@@ -115,13 +106,30 @@ class TimeReader:
                 return np.nan, False
             self._period = stamp.period
             return stamp.seconds, False
-        start = midnight(stamp.date, self._day_first is not False)
+        start = self._midnight(stamp.date, cell)
         if start is None or not self.time.has_dates:
             return np.nan, False
         if stamp.zone and not self._clock:
             raise RecordingError(f"the zone in {cell!r} does not fix an offset from UTC. Give --timezone")
         self._has_offsets |= stamp.offset is not None
         return start + stamp.seconds - (stamp.offset or 0), stamp.offset is None
+
+    def _midnight(self, date: tuple[str, ...], cell: str) -> int | None:
+        day_first = self._day_first is not False
+        if self._year_first and len(date[0]) == 2:
+            return midnight(("20" + date[0], *date[1:]), day_first)
+        start = midnight(date, day_first)
+        if start is None and needs_order(date) and midnight(date, not day_first) is not None:
+            raise RecordingError(
+                f"{cell.strip()!r} is no date with the {'day' if day_first else 'month'} first. "
+                "Check --day-first "
+                "and --month-first. If the file has dates in both orders, export it again with ISO dates"
+            )
+        if day_first and needs_order(date) and len(date[0]) == len(date[2]) == 2 and date[2] <= "31":
+            self._journal.warn(
+                "a two-digit year was taken to come last. If it comes first, give --year-first"
+            )
+        return start
 
     def _unwrapped(self, t: Floats) -> Floats:
         """Times of day run on past midnight."""
@@ -136,17 +144,12 @@ class TimeReader:
         """The stamps on either side of each change of date."""
         previous = (0, "")
         for block in blocks:
-            for current in zip(block.lines, self.cells(block), strict=True):
+            for current in zip(block.lines, self.time.cells(block), strict=True):
                 if current[1].lstrip()[:10] != previous[1].lstrip()[:10]:
                     for line, cell in (previous, current):
                         if stamp := split_stamp(cell):
                             yield line, cell, stamp
                 previous = current
-
-
-def _from_calendar(parts: Sequence[str]) -> str:
-    year, month, day, hour, minute, second = [part.strip() for part in parts] + ["0"] * (6 - len(parts))
-    return f"{year}-{month}-{day} {hour}:{minute}:{second}"
 
 
 def _settle_day_first(stamps: Iterable[tuple[int, str, Stamp]], journal: Journal) -> bool | None:
