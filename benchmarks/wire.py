@@ -37,13 +37,10 @@ async def measure() -> None:
                 )
     print(f"One JSON frame a message, (n, m, p) = (24, 4, 12); medians of {ROUNDS} rounds")
     for target in (baseline, service):
-        print(
-            f"  {target.name:8} {median(rates[target]):9,.0f} frames/s {1e6 * median(latencies[target]):6.0f} us"
-        )
+        rate, latency = median(rates[target]), median(latencies[target])
+        print(f"  {target.name:8} {rate:9,.0f} frames/s {1e6 * latency:6.0f} us")
     rate, latency = (median(each[service]) / median(each[baseline]) for each in (rates, latencies))
-    print(
-        f"  rate {rate:.2f} of the relay's (target 0.4 or more), latency {latency:.2f} times (target 2.5 or less)"
-    )
+    print(f"  ratios: rate {rate:.2f} (target 0.4 or more), latency {latency:.2f} (target 2.5 or less)")
 
 
 def main() -> None:

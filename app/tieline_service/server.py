@@ -19,7 +19,7 @@ from tieline_service.access.gate import Gate
 from tieline_service.api.app import create_app
 from tieline_service.api.context import Service
 from tieline_service.backend import open_backend
-from tieline_service.errors import StartupError
+from tieline_service.errors import StartupError, StoreError
 from tieline_service.loop import run_async
 from tieline_service.metrics import Metrics
 from tieline_service.settings import Settings, is_loopback
@@ -79,7 +79,11 @@ async def open_server(settings: Settings) -> AsyncIterator[Server]:
     metrics = Metrics()
     async with open_backend(settings, metrics) as (store, plants):
         gate = Gate(store, may_be_open=settings.insecure or is_loopback(settings.host))
-        _check_exposure(settings, has_tokens=bool(await store.tokens()))
+        try:
+            _check_exposure(settings, has_tokens=bool(await store.tokens()))
+        except StoreError:
+            if not settings.nats:  # A cluster may come up later, and the gate stays shut until it has.
+                raise
         with closing(_listen(settings.host, settings.port)) as listener:
             service = Service(settings, plants, gate, metrics)
             server = Server(create_app(service), service, listener)

@@ -6,6 +6,7 @@ from fastapi import FastAPI
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi_offline import FastAPIOffline
 
+from tieline_service import dashboard
 from tieline_service.access.guard import BrowserGuard
 from tieline_service.api import probes, routes, schemas, sockets
 from tieline_service.api.admission import Admission
@@ -33,6 +34,7 @@ def create_app(service: Service) -> FastAPI:
     app.state.service = service
     for router in (sockets.router, routes.router, probes.router, truth.router):
         app.include_router(router)
+    dashboard.mount(app)
     handle_errors(app, service.metrics)
     _complete_openapi(app)
     settings = service.settings

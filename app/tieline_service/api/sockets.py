@@ -12,6 +12,7 @@ from starlette.websockets import WebSocketState
 
 from tieline.errors import TielineError
 from tieline_service.access.tokens import Grant
+from tieline_service.api.admission import BARE_CHANNEL
 from tieline_service.api.context import Service, TheService
 from tieline_service.api.problems import invalid_parameters, problem_response
 from tieline_service.errors import Conflict, Forbidden, ServiceError, Unauthorized
@@ -133,21 +134,22 @@ class _Session:
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             errors = [task.exception() for task in done]
-            if any(isinstance(error, WebSocketDisconnect) for error in errors):
+            if None in errors or any(isinstance(error, OSError) for error in errors):
                 await asyncio.wait([reading], timeout=1)  # What it sent before leaving still counts.
-            elif error := next(filter(None, errors), None):
-                raise error
+            else:
+                raise next(filter(None, errors))
         finally:
             for task in tasks:
                 task.cancel()
 
     async def _read(self, take: Callable[[Message], Awaitable[None]]) -> None:
-        while (event := await self._socket.receive())["type"] == "websocket.receive":
+        receive, _ = self._socket.scope[BARE_CHANNEL]
+        while (event := await receive())["type"] == "websocket.receive":
             text = event.get("text")
             await take(event["bytes"] if text is None else text)
 
     async def _write(self, give: Callable[[], Awaitable[Message]]) -> None:
-        send = self._socket.send
+        _, send = self._socket.scope[BARE_CHANNEL]
         while True:
             message = await give()
             await send({"type": "websocket.send", "text" if isinstance(message, str) else "bytes": message})

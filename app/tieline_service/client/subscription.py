@@ -6,6 +6,7 @@ from collections.abc import AsyncGenerator, Mapping, Sequence
 import orjson
 
 from tieline_service.client.endpoint import Backoff, ClientError, Endpoint, Json, explained, plant_path
+from tieline_service.names import SPARSE_TRAIL, TOPICS
 
 _DENSE = ("estimate", "settled")
 
@@ -23,8 +24,9 @@ class Cursor:
         seen = dict(self._seen)
         if self._events_at_last_seq:
             seen["event"] -= 1  # More events may share the seq of the last.
-        # The service sends a spectrum or an event no later than the dense records of the same seq.
-        return min(seen[topic] for topic in [each for each in topics if each in _DENSE] or topics)
+        # A sparse topic may have been quiet for long, but it is never far behind a dense one.
+        floor = max((seen[topic] - SPARSE_TRAIL for topic in topics if topic in _DENSE), default=-1)
+        return min(seen[topic] if topic in _DENSE else max(seen[topic], floor) for topic in topics)
 
     def is_new(self, record: Json) -> bool:
         topic, seq = record["type"], record["seq"]
@@ -92,7 +94,7 @@ class AsyncSubscription:
         while True:
             last_error = None
             query = self._query | (
-                {"after": self._cursor.resume(self._topics or _DENSE)} if self._cursor else {}
+                {"after": self._cursor.resume(self._topics or TOPICS)} if self._cursor else {}
             )
             try:
                 async with self._endpoint.socket(self._path, query) as socket:

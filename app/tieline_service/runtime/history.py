@@ -19,7 +19,7 @@ from tieline_service.runtime.workers import Lane, Workers
 from tieline_service.store.base import Store
 from tieline_service.wire import table
 from tieline_service.wire.frames import Message
-from tieline_service.wire.records import View, Window, encode
+from tieline_service.wire.records import Sparse, View, Window, encode
 
 # Bounds on one job, which are what bound the memory that a request of any length takes.
 _FRAMES_PER_JOB = 32_768
@@ -39,7 +39,7 @@ class History:
 
     async def read(self, plant: LivePlant, query: HistoryQuery) -> AsyncGenerator[bytes]:
         after = await self._checked(plant.id, query.after)
-        head = plant.pipeline.head
+        head = plant.pipeline.caught_up()
         if plant.log.failure:
             head = head._replace(seq=plant.log.stored.seq)
         else:
@@ -60,7 +60,7 @@ class History:
     async def subscribe(self, plant: LivePlant, view: View, after: int | None) -> Subscriber:
         if after is not None:
             await self._checked(plant.id, after)
-        head = plant.pipeline.head
+        head = plant.pipeline.caught_up()
         if after is not None and after > head.seq + _MAX_AHEAD:
             message = f"after: {after} is far beyond the plant's last seq, {head.seq - 1}. Leave it out."
             raise Invalid(message, "position_unknown")
@@ -76,7 +76,7 @@ class History:
         self, plant: LivePlant, subscriber: Subscriber, after: int
     ) -> AsyncGenerator[Message]:
         """Replays up to the instant at which live delivery starts, so that nothing is missed or repeated."""
-        while (head := plant.pipeline.head).settled_seq - after > _JOIN_DISTANCE:
+        while (head := plant.pipeline.caught_up()).settled_seq - after > _JOIN_DISTANCE:
             async for message in self._messages(
                 plant, subscriber.view, Window(after, head.settled_seq - 1), head
             ):
@@ -85,7 +85,7 @@ class History:
         plant.hub.attach(subscriber, after)
         async for message in self._messages(plant, subscriber.view, Window(after, head.seq - 1), head):
             yield message
-        for message in encode(None, [each.data for each in head.events if each.seq > after], subscriber.view):
+        for message in encode(None, head.events, subscriber.view, Window(after)):
             yield message
 
     async def _messages(
@@ -110,7 +110,7 @@ class History:
                 yield message
             after = last
 
-    async def _events(self, plant_id: str, window: Window, limit: int) -> AsyncGenerator[list[bytes]]:
+    async def _events(self, plant_id: str, window: Window, limit: int) -> AsyncGenerator[list[Sparse]]:
         """Pages of about `limit` events. Those of one seq stay together, or `after` could not resume."""
         after = window.after
         while events := await self._store.events(plant_id, after + 1, window.last + 1, limit):
@@ -120,11 +120,12 @@ class History:
                 earlier = [event for event in events if event.seq < seq]
                 events = earlier if earlier and len(earlier) + len(whole) > limit else earlier + whole
             await self._checked(plant_id, after)
-            yield [event.data for event in events]
+            yield [Sparse("event", *event) for event in events]
             after = events[-1].seq
 
     async def _event_page(self, plant: LivePlant, query: HistoryQuery, after: int, head: Head) -> bytes:
-        records: list[bytes] = await anext(self._events(plant.id, Window(after, head.seq), query.limit), [])
+        events: list[Sparse] = await anext(self._events(plant.id, Window(after, head.seq), query.limit), [])
+        records = [event.data for event in events]
         opening = _opening(query, plant.designed.design)
         if query.csv:
             return opening + table.to_csv(

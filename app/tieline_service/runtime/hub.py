@@ -7,9 +7,8 @@ from tieline.runtime.records import Update
 from tieline_service.errors import Overloaded, ServiceError
 from tieline_service.runtime.plants import Start
 from tieline_service.runtime.wakeup import Wakeup
-from tieline_service.store.base import Event
 from tieline_service.wire.frames import Message
-from tieline_service.wire.records import View, Window, encode
+from tieline_service.wire.records import Sparse, View, Window, encode
 
 
 class Subscriber:
@@ -93,24 +92,25 @@ class Hub:
             view: group for view, group in (self._groups | {subscriber.view: rest}).items() if group
         }
 
-    def publish(self, update: Update | None, events: Sequence[Event]) -> None:
-        records = [event.data for event in events] if events else ()
+    def wants(self, topic: str) -> bool:
+        return any(topic in subscriber.view.topics for subscriber in self.subscribers)
+
+    def publish(self, update: Update | None, others: Sequence[Sparse] = ()) -> None:
         for view, group in self._groups.items():
-            if messages := encode(update, records, view):
+            if messages := encode(update, others, view):
                 for subscriber in group:
                     subscriber.offer(messages)
         if self._early:
-            self._publish_early(update, events)
+            self._publish_early(update, others)
 
     def end(self, reason: ServiceError) -> None:
         for subscriber in list(self.subscribers):
             subscriber.end(reason)
 
-    def _publish_early(self, update: Update | None, events: Sequence[Event]) -> None:
+    def _publish_early(self, update: Update | None, others: Sequence[Sparse]) -> None:
         """Filters for each subscriber whose position the plant may not have passed yet."""
         for subscriber, window in list(self._early.items()):
-            records = [event.data for event in events if window.holds(event.seq)]
-            subscriber.offer(encode(update, records, subscriber.view, window))
+            subscriber.offer(encode(update, others, subscriber.view, window))
             passed = update is not None and len(update.settled.t) and update.settled.seq > window.after
             if passed and subscriber in self._early:
                 del self._early[subscriber]

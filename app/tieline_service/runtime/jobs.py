@@ -18,6 +18,7 @@ from tieline_service.wire.records import (
     Window,
     dumps,
     encode,
+    encode_spectra,
     records_of,
     series_of,
     spectrum_record,
@@ -94,7 +95,13 @@ class Replay(NamedTuple):
 
 
 def stream_messages(replay: Replay, view: View) -> list[Message]:
-    return [message for update in replay.updates() for message in encode(update, (), view, replay.window)]
+    messages = []
+    for update in replay.updates():
+        wanted = (
+            each for each in update.spectra if "spectrum" in view.topics and replay.window.holds(each.seq)
+        )
+        messages += encode(update, encode_spectra(wanted), view, replay.window)
+    return messages
 
 
 def history_page(replay: Replay, query: HistoryQuery) -> tuple[bytes, int]:

@@ -46,6 +46,7 @@ class PlantLog:
     def __init__(self, journal: "Journal", plant_id: str, mark: Mark) -> None:
         self.plant_id = plant_id
         self.stored = mark
+        self.held = False
         self.failure: StoreError | None = None
         self.on_commit: Callable[[], None] = lambda: None
         self.on_block: Callable[[Rows], None] = lambda rows: None
@@ -55,7 +56,7 @@ class PlantLog:
         self._entry = Entry(plant_id)
         self._size = 0
         self._waiters: list[asyncio.Future[None]] = []
-        self._changed = False
+        self._changed = self._abandoned = False
         self._commit: _Commit | None = None
 
     @property
@@ -84,6 +85,15 @@ class PlantLog:
     def add_revision(self, revision: Revision) -> None:
         self._entry.revisions.append(revision)
         self._grow(len(revision.document))
+
+    def hold(self) -> None:
+        """Keeps the additions back until `release`, so that they are stored with those still to come."""
+        self.held = True
+
+    def release(self) -> None:
+        self.held = False
+        if (self._changed or self.failure) and not self._abandoned:
+            self._journal.enqueue(self)
 
     async def sync(self) -> None:
         """Waits until all that was added is stored. Raises StoreError if the store is failing."""
@@ -126,9 +136,11 @@ class PlantLog:
         self.failure = StoreError("The plant was closed before this was stored. Try again.")
         _wake(self._waiters + (self._commit.waiters if self._commit else []), self.failure)
         self._journal.unstored_bytes -= self._size + (self._commit.size if self._commit else 0)
-        self._size, self._commit = 0, None
+        self._size, self._commit, self._abandoned = 0, None, True
 
     def _grow(self, size: int) -> None:
+        if self._abandoned:
+            return
         self._size += size
         self._journal.unstored_bytes += size
         if not self._changed:
@@ -196,6 +208,7 @@ class Journal:
 
     async def _commit(self, limit: int | None) -> None:
         async with self._committing:
+            self._queue = {plant_log: None for plant_log in self._queue if not plant_log.held}
             group = list(islice(self._queue, limit))
             for plant_log in group:
                 del self._queue[plant_log]

@@ -16,6 +16,7 @@ from tieline_service.align.receipts import Receipt, Sender
 from tieline_service.align.slots import Stretch, Tally
 from tieline_service.errors import ServiceError
 from tieline_service.metrics import Metrics
+from tieline_service.runtime.chores import Chores
 from tieline_service.runtime.designer import Designed
 from tieline_service.runtime.hub import Hub
 from tieline_service.runtime.journal import Journal, Mark, PlantLog
@@ -50,6 +51,7 @@ class LivePlant:
         designed: Designed,
         tail: Tail | None,
         journal: Journal,
+        chores: Chores,
         settings: Settings,
         metrics: Metrics,
     ) -> None:
@@ -63,7 +65,7 @@ class LivePlant:
         )
         self.log.on_commit = self._resume_feeds
         self.log.on_block = self._count_missing
-        self.pipeline = Pipeline(self.log, self.hub, designed.design, tail)
+        self.pipeline = Pipeline(self.log, self.hub, chores, designed.design, tail)
         self.pulse = Pulse(time.monotonic(), _ended_silent(tail))
         self._settings = settings
         self._loop = asyncio.get_running_loop()
@@ -134,6 +136,7 @@ class LivePlant:
     def pause_for_good(self) -> None:
         """Takes no more frames. Slots that are still open stay unacknowledged, so their feeds resend."""
         self.paused = True
+        self.pipeline.finish_chore()
         for handle in (self._timer, self._next_turn):
             if handle:
                 handle.cancel()

@@ -21,6 +21,7 @@ from tieline_service.errors import (
     unknown_plant,
 )
 from tieline_service.metrics import Metrics
+from tieline_service.runtime.chores import Chores
 from tieline_service.runtime.collector import PlantCollector
 from tieline_service.runtime.designer import Designed, Designer
 from tieline_service.runtime.feed import LocalFeed, post_message
@@ -59,6 +60,7 @@ class LocalPlants:
         self._designer = Designer(self._workers, settings, metrics)
         self._history = History(store, self._designer, self._workers)
         self._journal = Journal(store, metrics, self._on_fenced)
+        self._chores = Chores()
         self._changing = asyncio.Lock()
         self._opening_places = asyncio.Semaphore(_OPENING_AT_ONCE)
         self._tasks: set[asyncio.Task[None]] = set()
@@ -206,6 +208,9 @@ class LocalPlants:
                 plant.pipeline.recover(tail)
             self.live[plant_id] = plant
         except Exception as error:  # One damaged plant must not keep the others from running.
+            if isinstance(error, Unavailable) and not self._adopt_all:
+                log.warning("plant cannot open yet", extra={"plant": plant_id, "cause": error})
+                return
             log.error("plant cannot open", extra={"plant": plant_id}, exc_info=True)
             cause = str(error) if isinstance(error, TielineError) else "The service's log has the cause."
             self._failed[plant_id] = f"The stored plant cannot be opened. {cause} Replace it or delete it."
@@ -229,7 +234,7 @@ class LocalPlants:
         return plant
 
     def _build(self, plant_id: str, designed: Designed, tail: Tail | None) -> LivePlant:
-        return LivePlant(plant_id, designed, tail, self._journal, self._settings, self._metrics)
+        return LivePlant(plant_id, designed, tail, self._journal, self._chores, self._settings, self._metrics)
 
     def _check_room(self, plant_id: str) -> None:
         known = self.live.keys() | self._opening.keys() | self._failed.keys()

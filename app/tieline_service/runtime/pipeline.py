@@ -10,13 +10,16 @@ import numpy as np
 
 from tieline import CheckpointError, Design, Tracker
 from tieline.runtime.records import Update
+from tieline.spectra.spectrum import Spectrum
 from tieline_service.align.coverage import Coverage
+from tieline_service.names import SPARSE_TRAIL
+from tieline_service.runtime.chores import Chores
 from tieline_service.runtime.hub import Hub
 from tieline_service.runtime.journal import PlantLog
 from tieline_service.runtime.saved import SavedState, Tail, process
 from tieline_service.store.base import Checkpoint, Event, Revision
 from tieline_service.wire.binary import Rows
-from tieline_service.wire.records import event_record
+from tieline_service.wire.records import Sparse, encode_spectra, event_record
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +28,8 @@ _LASTING_EVERY_FRAMES = 8192
 _RECOVERY_SECONDS = 0.025
 # Recovery takes frames in one call, so the fixed cost of each live call does not count towards it.
 _CALL_SECONDS = 50e-6
+# More frames than this in one call are a flood, in which nobody is waiting for a single estimate.
+_LIVE_FRAMES = 32
 
 
 class Head(NamedTuple):
@@ -33,7 +38,7 @@ class Head(NamedTuple):
     seq: int
     settled_seq: int
     run_start: int
-    events: tuple[Event, ...]
+    events: tuple[Sparse, ...]
 
 
 class Pipeline:
@@ -42,21 +47,31 @@ class Pipeline:
     tracker: Tracker
     _design: Design
     _outputs: int
+    _checkpoint_seq: int
 
-    def __init__(self, plant_log: PlantLog, hub: Hub, design: Design, tail: Tail | None) -> None:
+    def __init__(
+        self, plant_log: PlantLog, hub: Hub, chores: Chores, design: Design, tail: Tail | None
+    ) -> None:
         self.revision = tail.checkpoint.revision if tail else 0
         self.coverage = tail.coverage() if tail else Coverage()
         self.event_counts: Counter[str] = Counter()
         self.last_row: Rows | None = tail.rows[-1].copy() if tail and len(tail.rows) else None
         self._log = plant_log
         self._hub = hub
-        self._head_events = tuple(tail.events) if tail else ()
+        self._head_events = tuple(Sparse("event", *event) for event in tail.events) if tail else ()
+        self._chores = chores
+        self._postponed: list[Spectrum] = []
         self._begin_run(design, tail.seq if tail else 0)
 
     @property
     def head(self) -> Head:
         seq = self.tracker.seq
         return Head(seq, max(self._run_start, seq - self._design.lag), self._run_start, self._head_events)
+
+    def caught_up(self) -> Head:
+        """The head, with nothing before it left to publish."""
+        self.finish_chore()
+        return self.head
 
     def recover(self, tail: Tail) -> None:
         """Brings the tracker to where the log ends."""
@@ -71,9 +86,10 @@ class Pipeline:
             return
         self.tracker, self._run_start = tracker, tail.state.run_start
         self._recovery_seconds = time.perf_counter() - began
-        self._lasting_seq = tail.state.lasting_seq
+        self._lasting_seq, self._checkpoint_seq = tail.state.lasting_seq, tail.checkpoint.seq
 
     def revise(self, design: Design, document: bytes) -> None:
+        self.finish_chore()
         self.revision += 1
         self._log.add_revision(Revision(self.revision, document))
         self.last_row = None
@@ -83,6 +99,7 @@ class Pipeline:
             self.announce("plant_replaced", message, revision=self.revision)
 
     def jump(self, t: float, step: float) -> None:
+        self.finish_chore()
         self.coverage.interrupt()
         self.coverage.extend(t, t)
         self._restart(self._design)
@@ -92,44 +109,80 @@ class Pipeline:
         self.announce("restart", message, step=step)
 
     def advance(self, rows: Rows) -> None:
+        if self._postponed and self._log.seq + len(rows) - self._postponed[0].seq > SPARSE_TRAIL:
+            self.finish_chore()
         began = time.perf_counter()
         try:
             update = process(self.tracker, rows, self._outputs)
         except Exception:
             rows, update = self._survive(rows)
-        self._recovery_seconds += max(0.0, time.perf_counter() - began - _CALL_SECONDS)
+        if (cost := time.perf_counter() - began - _CALL_SECONDS) > 0:
+            self._recovery_seconds += cost
         self._log.add_rows(rows)
         self.coverage.extend(rows.item(0, 0), rows.item(-1, 0))
         self.last_row = rows[-1]
         self._head_events = ()
-        self._publish(update)
-        if self.tracker.seq - self._lasting_seq >= _LASTING_EVERY_FRAMES:
-            self._checkpoint(fresh=False, lasting=True)
-        elif self._recovery_seconds > _RECOVERY_SECONDS:
+        if update.events or update.spectra or (self._checkpoint_is_due() and not self._log.held):
+            self._publish_with_chore(update)
+        else:
+            self._hub.publish(update)
+
+    def checkpoint(self) -> None:
+        """Adds a checkpoint now, to shorten a recovery."""
+        self.finish_chore()
+        if self._log.seq > self._checkpoint_seq:
             self._checkpoint(fresh=False, lasting=False)
+
+    def finish_chore(self) -> None:
+        if self._log.held:
+            self._do_chore(None)
 
     def announce(self, code: str, message: str, **details: object) -> None:
         """An event between frames. It takes the next frame's seq, so that `after=` cannot skip it."""
+        self.finish_chore()
         event = self._record(self.tracker.seq, self.coverage.last, code, message, details)
         self._head_events += (event,)
         self._hub.publish(None, [event])
 
-    def _publish(self, update: Update) -> None:
-        events = [self._record(e.seq, e.t, e.code, e.message, e.details) for e in update.events]
-        self._hub.publish(update, events)
+    def _publish_with_chore(self, update: Update) -> None:
+        """A postponed chore holds the log back, since frames and their events are stored together."""
+        must_be_now = update.events or self._log.held or len(update.live.t) > _LIVE_FRAMES
+        if must_be_now or self._chores.may_do_now(self):
+            self._do_chore(update)
+            return
+        self._postponed += update.spectra
+        self._log.hold()
+        self._chores.add(self.finish_chore)
+        self._hub.publish(update)
+
+    def _do_chore(self, update: Update | None) -> None:
+        spectra, self._postponed = [*self._postponed, *(update.spectra if update else ())], []
+        self._log.release()
+        events = update.events if update else ()
+        others = [self._record(e.seq, e.t, e.code, e.message, e.details) for e in events]
+        if spectra and self._hub.wants("spectrum"):
+            others += encode_spectra(spectra)
+        self._hub.publish(update, others)
+        if self._checkpoint_is_due():
+            self._checkpoint(fresh=False, lasting=self._log.seq - self._lasting_seq >= _LASTING_EVERY_FRAMES)
+
+    def _checkpoint_is_due(self) -> bool:
+        behind = self._log.seq - self._lasting_seq
+        return behind >= _LASTING_EVERY_FRAMES or self._recovery_seconds > _RECOVERY_SECONDS
 
     def _record(
         self, seq: int, t: float | None, code: str, message: str, details: Mapping[str, object]
-    ) -> Event:
-        event = Event(seq, event_record(seq, t, code, message, details))
-        self._log.add_event(event)
+    ) -> Sparse:
+        data = event_record(seq, t, code, message, details)
+        self._log.add_event(Event(seq, data))
         self.event_counts[code] += 1
         log.info("event", extra={"plant": self._log.plant_id, "seq": seq, "code": code, "text": message})
-        return event
+        return Sparse("event", seq, data)
 
     def _survive(self, rows: Rows) -> tuple[Rows, Update]:
         """Frames that break the tracker are logged as gaps, or they would break every recovery too."""
         log.exception("the estimator failed", extra={"plant": self._log.plant_id})
+        self._postponed = []
         self._begin_run(self._design, self._log.seq)
         self._checkpoint(fresh=True, lasting=True)
         self.announce("restart", f"The estimator failed and restarted; {len(rows)} frames are taken as gaps.")
@@ -140,7 +193,7 @@ class Pipeline:
     def _restart(self, design: Design) -> None:
         seq = self.tracker.seq
         if seq > self._run_start:
-            self._publish(self.tracker.flush())
+            self._hub.publish(self.tracker.flush())
         self._begin_run(design, seq)
         self._checkpoint(fresh=True, lasting=True)
 
@@ -148,12 +201,13 @@ class Pipeline:
         self.tracker = Tracker(design, seq=seq)
         self._design = design
         self._outputs = len(design.plant.outputs)
-        self._run_start = self._lasting_seq = seq
+        self._run_start = self._lasting_seq = self._checkpoint_seq = seq
         self._recovery_seconds = 0.0
 
     def _checkpoint(self, *, fresh: bool, lasting: bool) -> None:
         seq = self.tracker.seq
         width = 1 + self._outputs + len(self._design.plant.known_inputs)
+        self._checkpoint_seq = seq
         if lasting:
             self._lasting_seq = seq
         saved = b"" if fresh else self.tracker.save()

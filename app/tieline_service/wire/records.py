@@ -1,6 +1,6 @@
 """Encodes the tracker's output as the messages of a stream."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from tieline_service.wire.binary import Kind, Rows
 from tieline_service.wire.frames import Message
 
 Record = dict[str, Any]
+Flags = NDArray[np.integer[Any]]
 
 # Many WebSocket clients refuse a message over 1 MiB unless told otherwise.
 _MESSAGE_BYTES = 900_000
@@ -43,6 +44,16 @@ class Window(NamedTuple):
 
 
 EVERYTHING = Window()
+_PLAIN = View()[1:]
+_flag_names = Flag.names
+
+
+class Sparse(NamedTuple):
+    """A spectrum or an event, encoded once for every view."""
+
+    topic: str
+    seq: int
+    data: bytes
 
 
 class Series(NamedTuple):
@@ -52,7 +63,7 @@ class Series(NamedTuple):
     symbol: str
     seq: int
     t: Rows
-    flags: NDArray[np.integer[Any]]
+    flags: Flags
     x: Rows
     inputs: Rows
     x_std: Rows
@@ -71,6 +82,10 @@ def event_record(seq: int, t: float | None, code: str, message: str, details: Ma
 
 def spectrum_record(spectrum: Spectrum, full: bool = False) -> Record:
     return {"type": "spectrum", **spectrum.to_dict(full=full)}
+
+
+def encode_spectra(spectra: Iterable[Spectrum]) -> list[Sparse]:
+    return [Sparse("spectrum", each.seq, dumps(spectrum_record(each))) for each in spectra]
 
 
 def series_of(update: Update, view: View, window: Window = EVERYTHING) -> list[Series]:
@@ -98,14 +113,7 @@ def records_of(series: Series, std: bool) -> list[Record]:
     topic, symbol, seq, t, flags, x, inputs, x_std, inputs_std, wanted = series
     records = []
     for row in wanted:
-        record = {
-            "type": topic,
-            "seq": seq + row,
-            "t": t.item(row),
-            "x": x[row],
-            symbol: inputs[row],
-            "flags": Flag.names(flags.item(row)),
-        }
+        record = _record(topic, symbol, seq, t, flags, x, inputs, row)
         if std:
             record["x_std"] = x_std[row]
             record[f"{symbol}_std"] = inputs_std[row]
@@ -113,19 +121,32 @@ def records_of(series: Series, std: bool) -> list[Record]:
     return records
 
 
-def encode(
-    update: Update | None, events: Sequence[bytes], view: View, window: Window = EVERYTHING
-) -> list[Message]:
-    """The messages for one update of the tracker (or None) and the event records that go with it.
+def _record(
+    topic: str, symbol: str, seq: int, t: Rows, flags: Flags, x: Rows, inputs: Rows, row: int
+) -> Record:
+    names = _flag_names(flags.item(row))
+    return {
+        "type": topic,
+        "seq": seq + row,
+        "t": t.item(row),
+        "x": x[row],
+        symbol: inputs[row],
+        "flags": names,
+    }
 
-    Where one message is too small, events and spectra go first. A client that has seen a seq on the
-    dense topics can therefore resume from there and miss nothing on the sparse ones.
+
+def encode(
+    update: Update | None, others: Sequence[Sparse], view: View, window: Window = EVERYTHING
+) -> list[Message]:
+    """The messages for the estimates and settled records of an update, and the others that go with them.
+
+    Where one message is too small, the others go first, so that they are never behind on a resume.
     """
-    sparse = list(events) if events and "event" in view.topics else []
+    if update and len(update.live.t) == 1 and not others and window is EVERYTHING and view[1:] == _PLAIN:
+        return _encode_one_frame(update, view.topics)
+    sparse = [each.data for each in others if each.topic in view.topics and window.holds(each.seq)]
     if update is None:
         return _gather(sparse)
-    if update.spectra and "spectrum" in view.topics:
-        sparse += [dumps(spectrum_record(each)) for each in update.spectra if window.holds(each.seq)]
     dense = series_of(update, view, window)
     if view.binary:
         return _gather(sparse) + [_pack(part, view.std) for each in dense for part in _split(each, view)]
@@ -139,6 +160,19 @@ def encode(
     for each in dense:
         records += records_of(each, view.std)
     records += map(orjson.Fragment, sparse)
+    return [dumps(records).decode()] if records else []
+
+
+def _encode_one_frame(update: Update, topics: frozenset[str]) -> list[Message]:
+    """The fast path, for what a feed in real time gives a subscriber with the default options."""
+    live, settled = update.live, update.settled
+    records = []
+    if "estimate" in topics:
+        records.append(_record("estimate", "f", live.seq, live.t, live.flags, live.x, live.f, 0))
+    if "settled" in topics and len(settled.t):
+        records.append(
+            _record("settled", "d", settled.seq, settled.t, settled.flags, settled.x, settled.d, 0)
+        )
     return [dumps(records).decode()] if records else []
 
 

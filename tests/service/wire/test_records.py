@@ -6,9 +6,10 @@ import pytest
 
 from tests.support.samples import LAGGED, assert_records_match, assert_spectra_match, simulate, unbroken_run
 from tests.support.server import of_type
-from tieline_service.wire.records import View, Window, encode, event_record
+from tieline import Plant, Tracker
+from tieline_service.wire.records import Sparse, View, Window, encode, encode_spectra, event_record
 
-EVENT = event_record(7, 1.0, "example", "An event.", {"amplitude": float("nan")})
+EVENT = Sparse("event", 7, event_record(7, 1.0, "example", "An event.", {"amplitude": float("nan")}))
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +22,7 @@ def records_in(messages):
 
 
 def test_a_long_update_is_split_below_a_mebibyte_with_sparse_records_first(update):
-    messages = encode(update, [EVENT], View(std=True))
+    messages = encode(update, [EVENT, *encode_spectra(update.spectra)], View(std=True))
     records = records_in(messages)
     assert len(messages) > 2 and max(map(len, messages)) < 2**20
     assert records[0] == {
@@ -60,3 +61,11 @@ def test_binary_records_have_the_documented_layout(update, std, kind):
     expected = np.column_stack(columns)[::2]
     assert struct.unpack_from("<2sBBIII", message) == (b"TL", 1, kind, len(expected), 2, 1)
     np.testing.assert_array_equal(np.frombuffer(message, "<f8", offset=16), expected.ravel())
+
+
+@pytest.mark.parametrize("topics", [{"estimate"}, {"settled"}, {"estimate", "settled"}, {"event"}])
+def test_the_fast_path_for_one_frame_equals_the_plain_one(topics):
+    tracker, view = Tracker(Plant.from_dict(LAGGED)), View(frozenset(topics))
+    for t, y in zip(*simulate(LAGGED, 20), strict=True):
+        update = tracker.process([t], [y])
+        assert encode(update, (), view) == encode(update, (), view, Window(after=-1))

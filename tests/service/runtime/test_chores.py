@@ -1,0 +1,55 @@
+"""Postponed spectra, run in this process so that the test decides when the loop is idle."""
+
+import asyncio
+import json
+
+import numpy as np
+
+from tests.service.store.contract import synchronous
+from tests.support.load import Load, eventually
+from tests.support.samples import THREE_SENSORS, as_frames, simulate
+from tieline_service.metrics import Metrics
+from tieline_service.runtime import chores
+from tieline_service.runtime.local import LocalPlants
+from tieline_service.settings import Settings
+from tieline_service.store.sqlite import SqliteStore
+from tieline_service.wire.records import View
+
+FRAMES = 300
+
+
+@synchronous
+async def test_postponed_spectra_and_alarms_are_neither_lost_nor_acknowledged_early(tmp_path, monkeypatch):
+    # The loop never counts as idle, so a chore waits until something forces it.
+    monkeypatch.setattr(chores, "_IDLE_TURN_SECONDS", 0)
+    monkeypatch.setattr(chores, "_LONGEST_PAUSE_SECONDS", 3600)
+    monkeypatch.setattr(chores, "_BURST_PLANTS", 0)
+    t, Y = simulate(THREE_SENSORS | {"input_scale": 0.01}, FRAMES)
+    Y += np.outer(np.sin(2 * np.pi * 6.25 * (t - t[0])), [2, 1, 3])
+    load = Load("north", THREE_SENSORS, Y, 1)
+    store = SqliteStore(tmp_path)
+    plants = LocalPlants(store, Settings(data_dir=tmp_path, silence_seconds=3600), Metrics())
+    await plants.start()
+    try:
+        await plants.register("north", json.dumps(THREE_SENSORS).encode())
+        feed, subscription = await plants.feed("north", False), await plants.subscribe("north", View(), None)
+        log, records = plants.live["north"].log, []
+        for load.sent, frame in enumerate(as_frames(t, Y), start=1):
+            await feed.send(json.dumps(frame))
+            records += json.loads(await subscription.receive())
+            if load.sent == 64:
+                await asyncio.sleep(0.05)  # Many commit periods.
+                assert log.stored.seq < 64 and "spectrum" not in {record["type"] for record in records}
+
+        monkeypatch.setattr(chores, "_LONGEST_PAUSE_SECONDS", 0)
+        await eventually(lambda: log.stored.seq == FRAMES)
+        subscription.offer(["null"])
+        while message := json.loads(await subscription.receive()):
+            records += message
+        load.check(records)
+        stored = [json.loads(event.data) for event in await store.events("north", 0, FRAMES)]
+        assert "oscillation" in [event["code"] for event in stored]
+        assert stored == [record for record in records if record["type"] == "event"]
+    finally:
+        await plants.stop()
+        await store.close()
