@@ -9,11 +9,14 @@ from typing import TYPE_CHECKING, Any
 from tieline.errors import CheckpointError, FrameError, PlantError, TielineError
 
 if TYPE_CHECKING:
+    from tieline.advice import advise
     from tieline.design.design import Design
+    from tieline.fitting import fit_input_step
     from tieline.plant import Plant
     from tieline.runtime.estimator import Estimator
     from tieline.runtime.records import Flag
     from tieline.runtime.tracker import Tracker
+    from tieline.simulation import Simulator
 
 __all__ = [
     "CheckpointError",
@@ -23,8 +26,11 @@ __all__ = [
     "FrameError",
     "Plant",
     "PlantError",
+    "Simulator",
     "TielineError",
     "Tracker",
+    "advise",
+    "fit_input_step",
 ]
 
 # Loaded on first use, so that a command's --help does not wait for SciPy.
@@ -33,7 +39,10 @@ _HOMES = {
     "Estimator": "tieline.runtime.estimator",
     "Flag": "tieline.runtime.records",
     "Plant": "tieline.plant",
+    "Simulator": "tieline.simulation",
     "Tracker": "tieline.runtime.tracker",
+    "advise": "tieline.advice",
+    "fit_input_step": "tieline.fitting",
 }
 
 if not TYPE_CHECKING:

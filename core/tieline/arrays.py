@@ -11,6 +11,16 @@ Mask = NDArray[np.bool_]
 Integers = NDArray[np.int64]
 
 
+def every(mask: Mask) -> bool:
+    """mask.all(), at a fifth of its cost on the short arrays of one frame."""
+    return bool(np.count_nonzero(mask) == mask.size)
+
+
+def some(mask: Mask | Integers) -> bool:
+    """mask.any(), likewise."""
+    return bool(np.count_nonzero(mask))
+
+
 def frozen(values: Any) -> Array:
     """A read-only copy, for values that many estimators share."""
     array = np.array(values, dtype=np.float64, order="C")

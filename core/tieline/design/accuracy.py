@@ -12,10 +12,11 @@ import numpy as np
 
 from tieline.arrays import Array
 from tieline.design.gain import Gain
-from tieline.design.linalg import stationary_root, variances
+from tieline.design.linalg import stationary_root, triangular_root, variances
 from tieline.design.model import FilterModel, InputPrior
 from tieline.design.riccati import input_entry, noise_entry
 from tieline.design.smoothing import as_kernel, blind_readout, blind_taps, present_input
+from tieline.design.structure import Structure
 
 
 class Source(NamedTuple):
@@ -45,7 +46,7 @@ class ErrorLoop:
 
         def source(to_error: Array, to_output: Array, to_f: Array) -> Source:
             to_signal = np.vstack([to_f - to_error[n:], gain.whitener @ to_output])
-            return Source(to_error, to_signal, to_f, stationary_root(F, to_error))
+            return Source(to_error, to_signal, to_f, stationary_root(F, to_error, model.unit))
 
         noise_to_output = np.hstack([model.C @ model.process_root, model.noise_root])
         no_input = np.zeros((len(input_root), noise_to_output.shape[1]))
@@ -79,6 +80,14 @@ class ErrorLoop:
         from_noise, from_input = self._variance(np.zeros_like(self.F), taps, direct)
         return from_noise + from_input
 
+    def tail_variance(self, taps: Array) -> Array:
+        """Row k is about what the taps from k on contribute, treating the signal as white."""
+        roots = [
+            np.hstack([self.J @ source.error_root, source.to_signal]) for source in (self.noise, self.input)
+        ]
+        each = np.square(taps @ triangular_root(*roots)).sum(axis=2)
+        return np.cumsum(each[::-1], axis=0)[::-1]
+
     def _variance(self, lead: Array, taps: Array, direct: Array) -> tuple[Array, Array]:
         """Of lead error[t] + the sum of taps[k] g[t+k+1] + direct[k] f[t+k+1]."""
         sources = (self.noise, self.input)
@@ -100,20 +109,26 @@ class Accuracy:
     On a stream the blind error depends on the real input, so it is measured. `kernel` gives the corrections
     that `horizon` more frames would make to the live and to the settled estimate; then
 
-        variance = max(floor, base + mean square of those corrections)
+        variance = max(lowest, base + mean square of those corrections)
 
-    which equals `expected` when the input is what the document says. With nothing blind, `horizon` is 0.
+    which equals `expected` when the input is what the document says. `floor` is the part due to noise.
+    With nothing blind, `horizon` is 0.
     """
 
     expected: Array
     floor: Array
+    lowest: Array
     base: Array
     kernel: Array
     horizon: int
+    # With unstable zeros left in the model, a loss k + 1 frames later adds row k to the settled variance.
+    cut_short: Array | None
 
     @classmethod
-    def of(cls, loop: ErrorLoop, taps: Array, lag: int, f_variance: Array | None) -> "Accuracy":
-        """`taps` run past the lag by the horizon. `f_variance` is None where f is the live estimate of d."""
+    def of(
+        cls, loop: ErrorLoop, structure: Structure, taps: Array, lag: int, f_variance: Array | None
+    ) -> "Accuracy":
+        """`taps` run past the lag by the horizon. `f_variance` is None for a random walk, whose f is d."""
         n, size, horizon = loop.model.n, len(loop.F), len(taps) - lag
         expected, floor, base = np.empty((3, 2 * size))
         further = np.concatenate([taps[:horizon], taps[lag:]], axis=1)
@@ -127,4 +142,14 @@ class Accuracy:
             further[:, n:size] = 0
         if (expected <= (1 + 1e-6) * floor).all():
             further = further[:0]
-        return cls(expected, floor, base, as_kernel(further), len(further))
+        unfactored = len(structure.unstable_zeros) and (structure.obstacle or f_variance is None)
+        return cls(
+            expected=expected,
+            floor=floor,
+            base=base,
+            kernel=as_kernel(further),
+            horizon=len(further),
+            cut_short=loop.tail_variance(taps[:lag]) if unfactored else None,
+            # The data cannot vouch for an input that they do not show.
+            lowest=expected if structure.obstacle else floor,
+        )

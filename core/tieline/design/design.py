@@ -22,6 +22,7 @@ from tieline.design.structure import Structure, analyse
 from tieline.design.system import System
 from tieline.errors import PlantError
 from tieline.plant import Plant
+from tieline.plant.numbers import LARGEST
 
 # A state is blind when the live error is this many times what noise alone would leave.
 _BLIND_RATIO = 1.5
@@ -126,9 +127,13 @@ def _design(plant: Plant) -> Design:
     steady, notes = _steady_filter(plant, structure, method)
     backward = Backward.of(steady.model, steady.gain)
     f_variance = None if method == "random_walk" else variances(steady.f_error_root)
-    accuracy = Accuracy.of(steady.loop, backward.taps(lag + horizon), lag, f_variance)
+    accuracy = Accuracy.of(steady.loop, structure, backward.taps(lag + horizon), lag, f_variance)
     response = Response.of(
         steady.loop, steady.f_readout, steady.prior.persistence, plant.spectrum.segment, plant.dt
+    )
+    fused = FusedStep.of(plant, steady)
+    _require_moderate(
+        fused.matrix, steady.diffuse, steady.model.unit, steady.gain.root, accuracy.expected**0.5
     )
     n, m = plant.G.shape
     x_std, f_std, settled_x_std, settled_d_std = np.split(
@@ -141,7 +146,7 @@ def _design(plant: Plant) -> Design:
         method=method,
         reason=reason,
         zeros=structure.zeros,
-        poles=np.sort_complex(np.linalg.eigvals(plant.A)),
+        poles=np.sort(np.linalg.eigvals(plant.A).astype(complex)),
         delays=structure.delays,
         estimator_radius=spectral_radius(steady.loop.F),
         lag=lag,
@@ -153,8 +158,14 @@ def _design(plant: Plant) -> Design:
         settled_d_std=settled_d_std,
         blind_states=tuple(name for name, hidden in zip(plant.states, blind, strict=True) if hidden),
         warnings=(*warnings_for(plant, structure, lag, needed), *notes),
-        internals=Internals(steady, FusedStep.of(plant, steady), backward, accuracy, response),
+        internals=Internals(steady, fused, backward, accuracy, response),
     )
+
+
+def _require_moderate(*arrays: Array) -> None:
+    """The run time multiplies and squares these, and must never overflow."""
+    if max(np.abs(array).max(initial=0.0) for array in arrays) > LARGEST:
+        raise FloatingPointError(f"its gains or errors exceed {LARGEST:g}")
 
 
 def _steady_filter(

@@ -73,10 +73,10 @@ def peel_zeros(factor: Factor, directions: ZeroDirections) -> Factor:
     """Mirror the zeros outside the circle to their inverses, and normalise so that P_i(1) = I."""
     X, U, Z = directions
     if count := len(Z):
-        A_i = np.linalg.inv(Z).T
+        A_i = np.asarray(np.linalg.inv(Z).T, np.float64)
         G_i = A_i @ U.T
         # In the basis where the Gramian of (A_i, G_i) is I, the rows of [A_i, G_i] are orthonormal.
-        root = stationary_root(A_i, G_i)
+        root = stationary_root(A_i, G_i, np.ones(count))
         top = solve_triangular(root, np.hstack([A_i @ root, G_i]), lower=True)
         left, _, right = np.linalg.svd(top)
         top, bottom = left @ right[:count], right[count:]

@@ -1,5 +1,7 @@
 """Square roots of covariances, and subspaces of modes."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import lapack, schur
 
@@ -20,20 +22,26 @@ def spectral_radius(A: Array) -> float:
 
 def variances(root: Array) -> Array:
     """diag(root root')."""
-    diagonal: Array = np.einsum("ij,ij->i", root, root)
+    diagonal: Array = np.vecdot(root, root)
     return diagonal
 
 
 def triangular_root(*roots: Array) -> Array:
     """The square lower-triangular L with L L' = sum of root root'."""
-    wide = np.hstack(roots)
+    wide = np.concatenate(roots, axis=1)
     rows, columns = wide.shape
     if columns < rows:
         wide = np.hstack([wide, np.zeros((rows, rows - columns))])
     if rows == 0:
         return np.zeros((0, 0))
     packed = lapack.dgeqrf(wide.T, lwork=32 * rows, overwrite_a=True)[0]
-    return np.tril(packed[:rows].T)
+    root: Array = packed[:rows].T * _lower_triangle(rows)
+    return root
+
+
+@lru_cache(maxsize=64)
+def _lower_triangle(size: int) -> Array:
+    return np.tri(size)
 
 
 def psd_root(covariance: Array, spread: Array | None = None, floor: float = 0.0) -> Array:
@@ -50,15 +58,19 @@ def psd_root(covariance: Array, spread: Array | None = None, floor: float = 0.0)
     return root
 
 
-def stationary_root(F: Array, noise_root: Array) -> Array:
-    """A root of P = F P F' + N N', by Smith's doubling. F must be stable."""
-    root = triangular_root(noise_root)
+def stationary_root(F: Array, noise_root: Array, unit: Array) -> Array:
+    """A root of P = F P F' + N N', by Smith's doubling. F must be stable; `unit` is its states' size.
+
+    The powers are taken of F's Schur form: squaring a matrix of high gain would move its eigenvalues.
+    """
+    power, basis = schur(F * unit / unit[:, None])
+    root = triangular_root(basis.T @ (noise_root / unit[:, None]))
     for _ in range(64):
-        addition = F @ root
+        addition = power @ root
         root = triangular_root(root, addition)
         if (variances(addition) <= 1e-18 * variances(root)).all():
-            return root
-        F = F @ F
+            return triangular_root(unit[:, None] * basis @ root)
+        power = power @ power
     raise NotConvergedError("the error dynamics are not stable")
 
 

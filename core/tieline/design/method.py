@@ -89,7 +89,7 @@ def _document_warnings(plant: Plant) -> Iterator[DesignWarning]:
     if len(poles) and (poles.real <= 0).all() and (np.abs(poles) > 1 + CLUSTER_RADIUS).any():
         yield DesignWarning(
             "looks_continuous",
-            'A would be stable in continuous time but is not in discrete time. Is "time": "continuous" missing?',
+            'A is unstable in discrete time only. If it is a continuous model, add "time": "continuous".',
         )
     settings = plant.estimator
     if settings.input_model == "random_walk" and settings.method != "auto":

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cholesky
 
 from tieline.arrays import Array
 from tieline.design.factor import Factor
@@ -26,10 +27,12 @@ class InputPrior(NamedTuple):
     """What is assumed of f. `root` is a root of cov eta, or None to assume nothing (SISE).
 
     outer, sise: (0, None).  high_d: (0, sqrt(V)).  random_walk: (1, step).
+    Where `root` is a device rather than a belief, as V is, `real_root` gives the size that error bars assume.
     """
 
     persistence: float
     root: Array | None
+    real_root: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class FilterModel:
             C=np.hstack([plant.C, outer.H - plant.C @ seen]),
             D=plant.D,
             process_root=padded(psd_root(Q) if n else Q),
-            noise_root=np.linalg.cholesky(plant.R),
+            noise_root=cholesky(plant.R, lower=True),
             inner=factor.inner,
             T=T,
             input_scale=plant.input_scale,

@@ -29,7 +29,7 @@ class Response:
     def of(cls, loop: ErrorLoop, readout: Array, persistence: float, segment: int, dt: float) -> "Response":
         model = loop.model
         scale, m = model.input_scale, len(model.input_scale)
-        freq = np.fft.rfftfreq(segment, dt)
+        freq = np.arange(segment // 2 + 1, dtype=np.float64) / (segment * dt)
         f_error = np.eye(len(loop.F))[model.n :]
         to_error = loop.input.to_error @ np.linalg.inv(loop.input.to_f)
         leak = _sampled(System(loop.F, to_error, f_error @ loop.F, f_error @ to_error), segment)

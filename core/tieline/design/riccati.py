@@ -14,13 +14,12 @@ from scipy.linalg import solve_discrete_are
 
 from tieline.arrays import Array
 from tieline.design.gain import Channels, Gain, next_gain
-from tieline.design.linalg import NotConvergedError, psd_root, spectral_radius, stationary_root, variances
+from tieline.design.linalg import NotConvergedError, modes_beyond, psd_root, spectral_radius, stationary_root
 from tieline.design.model import FilterModel, InputPrior
 
 # Closer to the circle than this, rounding decides whether the filter is stable.
-STABILITY_MARGIN = 1e-13
-_CONVERGED = 1e-9
-_ACCEPTABLE = 1e-5
+STABILITY_MARGIN = 1e-12
+_CONVERGED, _ACCEPTABLE, _MOST_STEPS = 1e-9, 1e-2, 50
 
 
 def steady_gain(model: FilterModel, prior: InputPrior) -> Gain:
@@ -29,7 +28,10 @@ def steady_gain(model: FilterModel, prior: InputPrior) -> Gain:
     for guess in _first_guesses(model, prior):
         with suppress(np.linalg.LinAlgError, FloatingPointError):
             root = model.unit[:, None] * psd_root(guess)
-            return _newton(model, prior, channels, next_gain(model, root, prior, channels))
+            gain = next_gain(model, root, prior, channels)
+            if (missed := _missed_covariance(model, gain)).size:
+                gain = next_gain(model, np.hstack([root, missed]), prior, channels)
+            return _newton(model, prior, channels, gain)
     raise NotConvergedError("the Riccati equation has no stabilising solution")
 
 
@@ -46,26 +48,55 @@ def input_entry(model: FilterModel, gain: Gain, prior: InputPrior) -> Array:
     return model.E - gain.K @ (model.C @ model.E)
 
 
+def _missed_covariance(model: FilterModel, gain: Gain) -> Array:
+    """A root of the covariance that mirrors the gain's unstable modes into the circle.
+
+    A barely observable mode has so large a variance that the solvers lose it in rounding. What they miss
+    is the inverse of the information that all past innovations hold about it.
+    """
+    unit = model.unit
+    X, Z = modes_beyond(gain.closed_loop(model) * unit / unit[:, None], 1.0)
+    if not len(Z):
+        return X
+    X, backward = unit[:, None] * X, np.linalg.inv(Z).T.astype(np.float64)
+    seen = gain.whitener @ model.C @ gain.transition @ X
+    information = stationary_root(backward, backward @ seen.T, np.ones(len(Z)))
+    return np.asarray(np.linalg.solve(information, X.T).T, np.float64)
+
+
 def _newton(model: FilterModel, prior: InputPrior, channels: Channels, gain: Gain) -> Gain:
-    previous = np.inf
-    for _ in range(60):
+    """Steps until the residual is negligible, or until rounding keeps it from falling any further."""
+    best, lowest, residual, misses = None, _ACCEPTABLE, np.inf, 0
+    for _ in range(_MOST_STEPS):
         F = gain.closed_loop(model)
         if spectral_radius(F) > 1 - STABILITY_MARGIN:
+            if residual < lowest:  # Still improving, so the solution itself lies on the circle.
+                best = None
             break
-        drive = noise_entry(model, gain)
-        if prior.root is not None:
-            drive = np.hstack([input_entry(model, gain, prior) @ prior.root, drive])
-        root = stationary_root(F, drive)
-        improved = next_gain(model, root, prior, channels)
-        before, after = variances(root) / model.unit**2, variances(improved.root) / model.unit**2
-        residual = float((np.abs(before - after) / (before + 1e-14 * before.max())).max())
-        stalled = previous / 2 < residual < _ACCEPTABLE and previous < 1e3 * residual
-        if (residual < _CONVERGED**2 or previous < _CONVERGED or stalled) and (
-            spectral_radius(improved.closed_loop(model)) <= 1 - STABILITY_MARGIN
-        ):
-            return improved
-        gain, previous = improved, residual
-    raise NotConvergedError("Newton's method lost stability or did not settle")
+        if residual < lowest:
+            best, lowest = gain, residual
+        else:
+            misses += best is not None
+        if lowest < _CONVERGED or misses > 2:
+            break
+        gain, residual = _newton_step(model, prior, channels, gain, F)
+    if best is None:
+        raise NotConvergedError("Newton's method lost stability or did not settle")
+    return best
+
+
+def _newton_step(
+    model: FilterModel, prior: InputPrior, channels: Channels, gain: Gain, F: Array
+) -> tuple[Gain, float]:
+    """The best gain for the covariance that `gain` leaves, and the relative change that it makes."""
+    drive = noise_entry(model, gain)
+    if prior.root is not None:
+        drive = np.hstack([input_entry(model, gain, prior) @ prior.root, drive])
+    root = stationary_root(F, drive, model.unit)
+    improved = next_gain(model, root, prior, channels)
+    # A slow mode changes little in one frame however far off it is, so successive solutions are compared.
+    before, after = gain.variance / model.unit**2, improved.variance / model.unit**2
+    return improved, float((np.abs(before - after) / (after + 1e-18 * after.max())).max())
 
 
 def _first_guesses(model: FilterModel, prior: InputPrior) -> Iterator[Array]:

@@ -78,7 +78,8 @@ def slide(kernel: Array, rows: Array) -> Array:
     """Row t of the result is the sum of taps[k] rows[t+k], for every t whose window is complete."""
     flat = rows.ravel()
     if len(flat) == len(kernel):
-        return flat.dot(kernel)[None]
+        single: Array = flat.dot(kernel)
+        return single[None]
     windows = sliding_window_view(flat, len(kernel))[:: rows.shape[1]]
     # The windows overlap in memory, so the product copies them: a slice at a time bounds that copy.
     batch = max(1, 2**17 // len(kernel))

@@ -1,6 +1,6 @@
 """The steady-state filter of one method, with the priors that start it and carry it through gaps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -33,11 +33,13 @@ class SteadyFilter:
     prior: InputPrior
     gain: Gain
     loop: ErrorLoop
-    # A root of the covariance of the innovation.
+    # A root of the real covariance of the innovation.
     innovation_root: Array
     # From the filter's own f to the f that is reported, and a root of the latter's real error covariance.
     f_readout: Array
     f_error_root: Array
+    # The priors for the first frames, and for frames with missing data.
+    start: InputPrior
     hold: InputPrior
     # The directions of s along which nothing is known at the start.
     diffuse: Array
@@ -49,29 +51,29 @@ class SteadyFilter:
         walks = method == "random_walk"
         factor = Factor.trivial(structure.balanced.system) if walks else structure.factor
         model = FilterModel.of(plant, structure.balanced, factor, Q)
-        prior, scale = _prior(plant, method), np.diag(plant.input_scale)
+        prior = _prior(plant, method)
         gain = steady_gain(model, prior)
-        loop = ErrorLoop.of(model, gain, prior, prior.root if walks and prior.root is not None else scale)
-        spread = np.hstack([model.C @ gain.transition @ gain.root, model.C @ model.process_root])
-        innovation_root = triangular_root(spread, model.noise_root)
-        readout = np.eye(len(scale))
-        f_error_root = triangular_root(loop.noise.error_root[model.n :], loop.input.error_root[model.n :])
+        real_input = prior.root if walks and prior.root is not None else np.diag(plant.input_scale)
+        loop = ErrorLoop.of(model, gain, prior, real_input)
+        if method == "high_d":
+            gain = replace(gain, real_root=triangular_root(loop.noise.error_root, loop.input.error_root))
+        readout, f_error_root = np.eye(len(real_input)), gain.real_root[model.n :]
         if method == "high_d" and not structure.obstacle:
             readout, f_error_root = _least_squares_f(loop, gain)
-        if prior.root is not None:
-            innovation_root = triangular_root(model.C @ model.E @ prior.root, innovation_root)
-        noise_on_f = readout @ loop.noise.error_root[model.n :]
-        hold = InputPrior(HOLD_PERSISTENCE, triangular_root(scale, _HOLD_OVER_NOISE * noise_on_f))
+        start = prior if walks else _holding(prior, real_input, readout @ loop.noise.error_root[model.n :])
+        spread = np.hstack([gain.transition @ gain.real_root, model.E @ real_input, model.process_root])
         modes = modes_beyond(structure.balanced.system.A, 1 - CIRCLE_TOLERANCE)[0]
         return cls(
             model=model,
             prior=prior,
             gain=gain,
             loop=loop,
-            innovation_root=innovation_root,
+            innovation_root=triangular_root(model.C @ spread, model.noise_root),
             f_readout=readout,
             f_error_root=f_error_root,
-            hold=prior if walks else hold,
+            start=start,
+            # With no outer factor the covariance holds V, beside which a tight prior would seem exact.
+            hold=start._replace(root=prior.root) if structure.obstacle and not walks else start,
             diffuse=_unknown_at_start(plant, structure.balanced, modes, walks),
             lasting_modes=modes.shape[1],
         )
@@ -91,14 +93,20 @@ def _prior(plant: Plant, method: Method) -> InputPrior:
     if method == "random_walk" and plant.input_step is not None:
         return InputPrior(1.0, np.diag(plant.input_step * plant.input_scale))
     if method == "high_d":
-        return InputPrior(0.0, np.sqrt(plant.estimator.input_variance) * np.diag(plant.input_scale))
+        scale = np.diag(plant.input_scale)
+        return InputPrior(0.0, np.sqrt(plant.estimator.input_variance) * scale, scale)
     return InputPrior(0.0, None)
+
+
+def _holding(prior: InputPrior, scale: Array, noise_on_f: Array) -> InputPrior:
+    step = triangular_root(scale, _HOLD_OVER_NOISE * noise_on_f)
+    return InputPrior(HOLD_PERSISTENCE, step, None if prior.real_root is None else step)
 
 
 def _least_squares_f(loop: ErrorLoop, gain: Gain) -> tuple[Array, Array]:
     """The Kalman filter shrinks f by K_f H_o. Undoing that is weighted least squares on H_o."""
     model, n = loop.model, loop.model.n
-    readout = np.linalg.inv(gain.K[n:] @ model.C @ model.E)
+    readout = np.asarray(np.linalg.inv(gain.K[n:] @ model.C @ model.E), np.float64)
     earlier = loop.F[n:] @ loop.input.error_root
     return readout, readout @ triangular_root(loop.noise.error_root[n:], earlier)
 

@@ -22,8 +22,8 @@ class System(NamedTuple):
         return cls(np.zeros((0, 0)), np.zeros((0, size)), np.zeros((size, 0)), np.eye(size))
 
     def at(self, z: complex) -> Complex:
-        response: Complex = self.H + self.C @ np.linalg.solve(z * np.eye(len(self.A)) - self.A, self.G)
-        return response
+        states = np.linalg.solve(z * np.eye(len(self.A)) - self.A, self.G)
+        return np.asarray(self.H + self.C @ states, np.complex128)
 
     def then(self, second: "System") -> "System":
         """This system feeding `second`; its states come first."""

@@ -32,38 +32,43 @@ class _Section(BaseModel):
 class EstimatorSettings(_Section):
     method: Literal["auto", "outer", "high_d", "sise"] = "auto"
     lag: Annotated[Literal["auto"] | Annotated[int, Field(ge=0, le=MAX_LAG)], Whole] = Field(
-        "auto", description=f'"auto" or a whole number of frames from 0 to {MAX_LAG}'
+        default="auto", description=f'"auto" or a whole number of frames from 0 to {MAX_LAG}'
     )
     input_variance: float = Field(
-        1e6, ge=1e-12, le=1e18, description="a variance from 1e-12 to 1e18, in units of input_scale squared"
+        default=1e6,
+        ge=1e-12,
+        le=1e18,
+        description="a variance from 1e-12 to 1e18, in units of input_scale squared",
     )
     input_model: Literal["white", "random_walk"] = "white"
-    input_step: OneOrEach | None = Field(None, description="RMS change per frame, in units of input_scale")
+    input_step: OneOrEach | None = Field(
+        default=None, description="RMS change per frame, in units of input_scale"
+    )
 
 
 class SpectrumSettings(_Section):
-    segment: Annotated[int, Whole] = Field(512, ge=8, le=65_536, description="8 to 65536 frames")
-    segments: Annotated[int, Whole] = Field(8, ge=1, le=4096, description="1 to 4096 segments")
-    overlap: float = Field(0.5, ge=0, le=0.95, description="a fraction from 0 to 0.95")
+    segment: Annotated[int, Whole] = Field(default=512, ge=8, le=65_536, description="8 to 65536 frames")
+    segments: Annotated[int, Whole] = Field(default=8, ge=1, le=4096, description="1 to 4096 segments")
+    overlap: float = Field(default=0.5, ge=0, le=0.95, description="a fraction from 0 to 0.95")
 
 
 class AlarmSettings(_Section):
-    enabled: bool = Field(True, description="true or false")
+    enabled: bool = Field(default=True, description="true or false")
     band_rms: Annotated[list[Annotated[float, Field(gt=0)] | None], Field(min_length=4, max_length=4)] = (
         Field(
-            [None, 3.0, 3.0, 3.0],
+            default=[None, 3.0, 3.0, 3.0],
             description="four positive limits in units of input_scale, null turning a band off",
         )
     )
-    peak_prominence: float = Field(15.0, gt=1, description="a ratio of densities above 1")
-    peak_amplitude: float = Field(0.0, ge=0, description="0 or more, in units of input_scale")
-    sustain: Annotated[int, Whole] = Field(3, ge=1, le=1000, description="1 to 1000 segments")
-    clear_ratio: float = Field(0.7, gt=0, le=1, description="a fraction above 0 and up to 1")
-    hold_off: float = Field(30.0, ge=0, description="0 or more seconds")
+    peak_prominence: float = Field(default=15.0, gt=1, description="a ratio of densities above 1")
+    peak_amplitude: float = Field(default=0.0, ge=0, description="0 or more, in units of input_scale")
+    sustain: Annotated[int, Whole] = Field(default=3, ge=1, le=1000, description="1 to 1000 segments")
+    clear_ratio: float = Field(default=0.7, gt=0, le=1, description="a fraction above 0 and up to 1")
+    hold_off: float = Field(default=30.0, ge=0, description="0 or more seconds")
 
 
 class AlignmentSettings(_Section):
-    wait: float | None = Field(None, ge=0, le=600, description="0 to 600 seconds")
+    wait: float | None = Field(default=None, ge=0, le=600, description="0 to 600 seconds")
 
 
 class OperatingPointDocument(_Section):
@@ -82,15 +87,17 @@ class CandidatesDocument(_Section):
     D: Matrix | None = None
     R: OneOrEach = Field(description="one variance for all, or one each")
     y: Vector | None = None
-    angles: Names = Field([], description="a list of names")
+    angles: Names = Field(default=[], description="a list of names")
 
 
 class PlantDocument(_Section):
     """x[t+1] = A x + B u + G d + w and y = C x + D u + H d + v, with cov w = Q and cov v = R."""
 
-    description: str = Field("", description="text")
+    description: str = Field(default="", description="text")
     time: Literal["discrete", "continuous"] = "discrete"
-    dt: float = Field(1.0, ge=1e-9, le=1e9, description="the positive number of seconds between frames")
+    dt: float = Field(
+        default=1.0, ge=1e-9, le=1e9, description="the positive number of seconds between frames"
+    )
     A: Matrix | None = None
     B: Matrix | None = None
     G: Matrix | None = None
@@ -99,12 +106,12 @@ class PlantDocument(_Section):
     H: Matrix | None = None
     Q: Covariance | None = None
     R: Covariance = Field(description="the measurement noise covariance: a matrix, its diagonal or a number")
-    states: Names | None = Field(None, description="a list of names")
-    inputs: Names | None = Field(None, description="a list of names")
-    outputs: Names | None = Field(None, description="a list of names")
-    known_inputs: Names | None = Field(None, description="a list of names")
-    angles: Names = Field([], description="a list of output names")
-    units: dict[str, str] = Field({}, description="an object from name to unit")
+    states: Names | None = Field(default=None, description="a list of names")
+    inputs: Names | None = Field(default=None, description="a list of names")
+    outputs: Names | None = Field(default=None, description="a list of names")
+    known_inputs: Names | None = Field(default=None, description="a list of names")
+    angles: Names = Field(default=[], description="a list of output names")
+    units: dict[str, str] = Field(default={}, description="an object from name to unit")
     operating_point: OperatingPointDocument = OperatingPointDocument()
     input_scale: OneOrEach = 1.0
     estimator: EstimatorSettings = EstimatorSettings()

@@ -10,7 +10,7 @@ from tieline.arrays import Array, frozen
 from tieline.errors import PlantError
 from tieline.plant.document import nearest, shown
 
-LARGEST = 1e100
+LARGEST = 1e50
 # Covariances printed with six digits differ from their transpose, and from semidefinite, by this much.
 ROUNDING = 1e-5
 

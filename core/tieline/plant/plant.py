@@ -181,7 +181,7 @@ def _build(raw: dict[str, Any]) -> Plant:
         spectrum=document.spectrum,
         alarms=document.alarms,
         alignment=document.alignment,
-        candidates=document.candidates and _candidates(document.candidates, outputs, x, d, u),
+        candidates=_candidates(document.candidates, outputs, x, d, u) if document.candidates else None,
         _document=raw,
     )
     spare = plant.candidates.outputs if plant.candidates else ()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tieline.arrays import Mask
+from tieline.arrays import Mask, every, some
 from tieline.plant import Plant
 from tieline.runtime.records import Event
 
@@ -28,7 +28,7 @@ class ChannelHealth:
 
     @property
     def is_clear(self) -> bool:
-        return not (self._probation.any() or self._silence.any() or self._dead.any())
+        return not (some(self._probation) or some(self._silence) or some(self._dead))
 
     def record(self, seq: int, arrived: Mask, faults: dict[int, str]) -> Iterator[Event]:
         """`faults` gives, for each channel that was dropped, the reason."""
@@ -36,27 +36,27 @@ class ChannelHealth:
             if not self._probation[channel]:
                 yield self._event(seq, "bad_data", channel, f"{reason}, and is left out while that lasts.")
             self._probation[channel] = _PROBATION + 1
-        if self._probation.any():
-            for channel in np.flatnonzero(arrived & (self._probation == 1)):
+        if some(self._probation):
+            for channel in (arrived & (self._probation == 1)).nonzero()[0].tolist():
                 yield self._event(seq, "bad_data_cleared", channel, "gives good values again.")
             self._probation -= arrived & self.suspects
-        if arrived.any():
+        if some(arrived) and not (every(arrived) and self.is_clear):
             yield from self._watch_silence(seq, arrived)
 
     def _watch_silence(self, seq: int, arrived: Mask) -> Iterator[Event]:
         # It takes two frames in a row to come back, so a very slow channel is reported once only.
-        for channel in np.flatnonzero(self._dead & arrived & (self._silence == 0)):
+        for channel in (self._dead & arrived & (self._silence == 0)).nonzero()[0].tolist():
             self._dead[channel] = False
             yield self._event(seq, "sensor_back", channel, "arrives again.")
         self._silence = np.where(arrived, 0, self._silence + 1)
-        for channel in np.flatnonzero((self._silence == self._dead_after) & ~self._dead):
+        for channel in ((self._silence == self._dead_after) & ~self._dead).nonzero()[0].tolist():
             self._dead[channel] = True
             seconds = self._dead_after * self._dt
             yield self._event(
                 seq, "sensor_dead", channel, f"has been missing for {seconds:.3g} s; the others carry on."
             )
 
-    def _event(self, seq: int, code: str, channel: int | np.intp, text: str) -> Event:
+    def _event(self, seq: int, code: str, channel: int, text: str) -> Event:
         name = self._names[channel]
         return Event(seq, seq * self._dt, code, f"{name} {text}", {"channel": name})
 

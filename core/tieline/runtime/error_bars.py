@@ -59,7 +59,9 @@ class BlindMeter:
 
     def _measured(self) -> Array:
         accuracy = self._accuracy
-        return np.maximum(accuracy.floor, accuracy.base + self._power) if self._strides else accuracy.expected
+        return (
+            np.maximum(accuracy.lowest, accuracy.base + self._power) if self._strides else accuracy.expected
+        )
 
     def _set_variance(self) -> None:
         n, m = self._n, self._m
@@ -81,7 +83,7 @@ class ExcessMeter:
 
     def __init__(self, steady: SteadyFilter) -> None:
         self._steady = steady
-        self._variance = variances(steady.gain.root)
+        self._variance = steady.gain.variance
         self._held: tuple[int, int, Array] = (-1, -1, self._variance)
 
     def over(self, seq: int, spans: Sequence[Span]) -> Array | None:
@@ -94,7 +96,7 @@ class ExcessMeter:
                     rows = np.zeros((sum(span.frames for span in spans), len(self._variance)))
                 own = rows[start - seq : start - seq + count]
                 if unsteady:
-                    own[:] = np.maximum(variances(gain.root) - self._variance, 0.0)
+                    own[:] = np.maximum(gain.variance - self._variance, 0.0)
                 elif fade is not None:
                     self._fill(own[: fade.until + 1 - start], start - 1 - fade.seq, fade)
             start += count

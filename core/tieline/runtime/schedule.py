@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tieline.arrays import Array, Mask
-from tieline.design.gain import Channels, Gain, measure, next_gain
+from tieline.arrays import Array, Mask, every
+from tieline.design.gain import Channels, Gain, measure, with_real_error
 from tieline.design.linalg import psd_root, variances
 from tieline.design.model import InputPrior
 from tieline.design.steady import SteadyFilter
@@ -36,8 +36,10 @@ class GainSchedule:
 
     def __init__(self, steady: SteadyFilter) -> None:
         self._steady = steady
-        self._variance = variances(steady.gain.root)
+        self._variance = steady.gain.variance
         self._patterns: dict[bytes, Channels] = {}
+        persistences = {steady.prior.persistence, steady.hold.persistence}
+        self._transitions = {value: steady.model.transition(value) for value in persistences}
         self._mode_count = steady.lasting_modes
         self._rounding = 1e-24 * steady.model.unit**2
         self._limit = 1e12 * (variances(steady.diffuse) + self._variance + steady.model.unit**2)
@@ -58,30 +60,39 @@ class GainSchedule:
 
     @property
     def has_diverged(self) -> bool:
-        return not (variances(self.gain.root) < self._limit).all()
+        return not every(self.gain.variance < self._limit)
 
     def prior_for(self, present: Mask) -> InputPrior:
-        """With f free, an error along a lasting mode would pass for an input: so f is held at the start too."""
-        return self._steady.prior if not self._frames_to_pin and present.all() else self._steady.hold
+        """f is held at the start too: left free, it would absorb the error along a lasting mode."""
+        if self._frames_to_pin and self._lossy_frames < _LOST_FRAMES:
+            return self._steady.start
+        return self._steady.prior if every(present) and not self._frames_to_pin else self._steady.hold
 
     def propose(self, seq: int, present: Mask, prior: InputPrior) -> Gain:
         steady, model = self._steady, self._steady.model
-        if self.is_steady and prior is steady.prior and present.all():
+        if self.is_steady and prior is steady.prior and every(present):
             return steady.gain
         if self._still and prior is steady.hold and np.array_equal(present, self.gain.present):
             return self.gain
-        channels = self._channels(present)
+        transition = self._transitions[prior.persistence]
+        extra = steady.diffuse[:, :0]
         if self.fresh:
-            spread = np.hstack([steady.diffuse, model.A0 @ steady.gain.root, model.process_root])
-            return measure(model, np.zeros_like(model.A0), spread, prior, channels)
-        root = self.gain.root
-        if self.fade is not None and seq <= self.fade.until:
-            root = np.hstack([root, steady.decayed(self.fade.root, seq - 1 - self.fade.seq)])
-        return next_gain(model, root, prior, channels)
+            extra = steady.diffuse
+        elif self.fade is not None and seq <= self.fade.until:
+            extra = transition @ steady.decayed(self.fade.root, seq - 1 - self.fade.seq)
+        # Nothing after a start says anything about the frames before it.
+        link = np.zeros_like(transition) if self.fresh else transition
+        carried = np.concatenate([extra, transition.dot(self.gain.root)], axis=1)
+        gain = measure(model, link, carried, prior, self._channels(present))
+        if prior.real_root is None:
+            return gain
+        return with_real_error(
+            model, gain, np.hstack([extra, transition @ self.gain.real_root]), prior.real_root
+        )
 
     def commit(self, seq: int, gain: Gain) -> None:
-        complete, pinning = bool(gain.present.all()), self._frames_to_pin > 0
-        if pinning and gain.present.any():
+        complete, pinning = gain.channel_count == len(gain.present), self._frames_to_pin > 0
+        if pinning and gain.channel_count:
             self._frames_to_pin -= 1
         self._lossy_frames = 0 if complete else self._lossy_frames + 1
         if self._lossy_frames >= _LOST_FRAMES:
@@ -106,16 +117,15 @@ class GainSchedule:
     def _is_still(self, gain: Gain) -> bool:
         if self._lossy_frames < _LOST_FRAMES or not np.array_equal(gain.present, self.gain.present):
             return False
-        before, after = variances(self.gain.root), variances(gain.root)
-        return bool((np.abs(after - before) <= _STILL * before).all())
+        return every(np.abs(gain.variance - self.gain.variance) <= _STILL * gain.variance)
 
     def _is_close(self, gain: Gain) -> bool:
-        added = variances((gain.K - self._steady.gain.K) @ self._steady.innovation_root)
-        return bool((added <= _BACK * self._variance + self._rounding).all())
+        added = variances((gain.K - self._steady.gain.K).dot(self._steady.innovation_root))
+        return every(added <= _BACK * self._variance + self._rounding)
 
     def _return_to_steady(self, seq: int) -> None:
-        root, steady = self.gain.root, self._steady.gain.root
-        excess = psd_root(root @ root.T - steady @ steady.T, np.sqrt(variances(root)), 1e-6)
+        root, steady = self.gain.real_root, self._steady.gain.real_root
+        excess = psd_root(root @ root.T - steady @ steady.T, np.sqrt(self.gain.variance), 1e-6)
         self.gain, self._close_frames = self._steady.gain, 0
         negligible, frames, power = _NEGLIGIBLE * self._variance + self._rounding, 1, self._steady.loop.F
         while (variances(power @ excess) > negligible).any():
@@ -134,7 +144,7 @@ class GainSchedule:
         }
 
     def load(self, saved: dict[str, Any]) -> None:
-        self.gain = self._steady.gain if saved["gain"] is None else Gain(**saved["gain"])
+        self.gain = self._steady.gain if saved["gain"] is None else load_gain(saved["gain"])
         self.fade = saved["fade"] and Fade(**saved["fade"])
         self.fresh, self._frames_to_pin = saved["fresh"], saved["frames_to_pin"]
         self._close_frames, self._lossy_frames = saved["close_frames"], saved["lossy_frames"]
@@ -142,4 +152,9 @@ class GainSchedule:
 
 
 def save_gain(gain: Gain) -> dict[str, Any]:
-    return {field.name: getattr(gain, field.name) for field in fields(Gain)}
+    saved = {field.name: getattr(gain, field.name) for field in fields(Gain)}
+    return saved | {"real_root": None} if gain.real_root is gain.root else saved
+
+
+def load_gain(saved: dict[str, Any]) -> Gain:
+    return Gain(**saved | {"real_root": saved["root"]} if saved["real_root"] is None else saved)

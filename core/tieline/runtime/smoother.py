@@ -10,7 +10,7 @@ from tieline.design.gain import Gain
 from tieline.design.smoothing import Backward, as_kernel, blind_taps, present_input, slide
 from tieline.runtime.queue import RowQueue
 from tieline.runtime.records import LOSSES, Flag
-from tieline.runtime.schedule import save_gain
+from tieline.runtime.schedule import load_gain, save_gain
 
 
 class Frames(NamedTuple):
@@ -20,10 +20,10 @@ class Frames(NamedTuple):
     t: Array
     flags: Integers
     x: Array
-    # [f - operating point; e], see `tieline.design.smoothing`.
-    signal: Array
     # The variance of s above the steady one, or None if there is none.
     excess: Array | None
+    # [f - operating point; e], see `tieline.design.smoothing`.
+    signal: Array
     # By seq, the gains that were not the steady one.
     unsteady: dict[int, Gain]
 
@@ -52,7 +52,7 @@ class Smoother:
         self._waiting = RowQueue(2 + n + n + m, self._lag + 1)
         self._signals = RowQueue(first.shape[2], self._lag + 1)
         self._unsteady: dict[int, tuple[Gain, Backward]] = {}
-        self._excess_until = -1
+        self._excess_until, self._cut_short = -1, design.internals.accuracy.cut_short
 
     def push(self, frames: Frames) -> Smoothed:
         """Returns the frames that have now waited long enough."""
@@ -66,12 +66,16 @@ class Smoother:
         count = max(0, len(self._waiting) - self._lag)
         rows = self._waiting.rows[:count]
         flags = rows[:, 1].astype(np.int64)
+        excess = self._excess(count) if count and seq <= self._excess_until else None
         if self._unsteady and count:
             correction = self._correct_unsteady(seq, count)
-            flags |= self._partial(count)
+            clean = self._clean_frames_after(count)
+            partial = clean < self._lag
+            flags[partial] |= Flag.PARTIAL
+            if self._cut_short is not None and excess is not None:
+                excess[partial] += self._cut_short[clean[partial]]
         else:
             correction = slide(self._kernel, self._signals.rows) if count else np.empty((0, n + m))
-        excess = self._excess(count) if count and seq <= self._excess_until else None
         x, d = rows[:, 2 : 2 + n] + correction[:, :n], correction[:, n:] + self._origin
         smoothed = Smoothed(seq, rows[:, 0].copy(), flags, x, d, excess)
         self._waiting.drop(count)
@@ -113,9 +117,11 @@ class Smoother:
             self._unsteady.pop(frame, None)
         return correction
 
-    def _partial(self, count: int) -> Integers:
-        losses = np.cumsum(self._waiting.rows[:, 1].astype(np.int64) & LOSSES > 0)
-        return np.where(losses[self._lag :] > losses[:count], int(Flag.PARTIAL), 0)
+    def _clean_frames_after(self, count: int) -> Integers:
+        """For each of the first `count` waiting frames, how many follow it before the next loss."""
+        flags, frames = self._waiting.rows[:, 1].astype(np.int64), np.arange(count)
+        losses = np.append(np.flatnonzero(flags & LOSSES), len(flags))
+        return losses[np.searchsorted(losses, frames, side="right")] - frames - 1
 
     def _excess(self, count: int) -> Array:
         """A bound from the frame's own excess, plus what the window's worse estimates of f add."""
@@ -137,5 +143,5 @@ class Smoother:
     def load(self, saved: dict[str, Any]) -> None:
         self._waiting.extend(saved["waiting"])
         self._signals.extend(saved["signals"])
-        self._add_unsteady({int(seq): Gain(**gain) for seq, gain in saved["unsteady"].items()})
+        self._add_unsteady({int(seq): load_gain(gain) for seq, gain in saved["unsteady"].items()})
         self._excess_until = saved["excess_until"]

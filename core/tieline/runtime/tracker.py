@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 
 from tieline.arrays import Array
 from tieline.design.design import Design
+from tieline.design.gain import Gain
 from tieline.errors import CheckpointError, FrameError
 from tieline.plant import Plant
 from tieline.runtime import checkpoint
 from tieline.runtime.error_bars import BlindMeter, ExcessMeter
 from tieline.runtime.estimator import Estimate, Estimator
-from tieline.runtime.records import Event, Live, Settled, Update
+from tieline.runtime.records import Live, Settled, Update
 from tieline.runtime.smoother import Frames, Smoother
 from tieline.spectra.alarms import Alarm, Alarms
 from tieline.spectra.spectrum import Spectrum
@@ -30,7 +31,7 @@ Rows = TypeVar("Rows", Live, Settled)
 class Tracker:
     """Frames in; live and settled estimates with error bars, spectra and events out.
 
-    The results do not depend on how the frames are split over calls, nor on `save` and `restore` between them.
+    Results depend neither on how the frames are split over calls, nor on a `save` and `restore` between.
     """
 
     def __init__(self, plant: Plant | Design, seq: int = 0) -> None:
@@ -45,6 +46,8 @@ class Tracker:
         self._excess = ExcessMeter(design.internals.filter)
         self._welch, self._alarms = RollingWelch(design), Alarms(design)
         self._flushed = False
+        blind = design.internals.accuracy.horizon or len(design.internals.filter.model.inner.A)
+        self._settles_at_once = not (design.lag or blind) and self._at.f == self._at.own_f
 
     @property
     def seq(self) -> int:
@@ -87,39 +90,38 @@ class Tracker:
         """Settle the last `lag` frames as if the feed had stopped there. This ends the tracker."""
         seq, lag, p = self.seq, self.design.lag, len(self.design.plant.outputs)
         nothing = self.process(np.empty(0), np.empty((0, p)))
-        silence = self._frames(seq, np.zeros(lag), self._estimator.run(np.full((lag, p), np.nan)))
+        gaps = self._estimator.run(np.full((lag, p), np.nan))
+        flags, excess = np.asarray(gaps.flags), self._excess.over(seq, gaps._spans)
+        silence = Frames(seq, np.zeros(lag), flags, gaps.x, excess, *self._for_smoothing(seq, gaps))
         self._estimator._seq, self._flushed = seq, True
         return Update(nothing.live, self._settle(silence, self._blind.variance), (), ())
 
     def _follow(self, seq: int, t: Array, estimate: Estimate) -> Update:
-        frames = self._frames(seq, t, estimate)
-        variance = self._blind.push(frames.signal, [frame - seq for frame in frames.unsteady])
-        f = np.array(estimate.f, ndmin=2)
-        x_std, f_std = self._stds(variance, 0, len(t), frames.excess)
-        live = Live(seq, t, frames.x, f, x_std, f_std, frames.flags)
+        x, f = np.array(estimate.x, ndmin=2), np.array(estimate.f, ndmin=2)
+        flags, excess = np.array(estimate.flags, np.int64, ndmin=1), self._excess.over(seq, estimate._spans)
+        if self._settles_at_once:
+            stds = self._stds(self._blind.variance, 0, len(t), excess)
+            live, settled = Live(seq, t, x, f, *stds, flags), Settled(seq, t, x, f, *stds, flags)
+        else:
+            frames = Frames(seq, t, flags, x, excess, *self._for_smoothing(seq, estimate))
+            variance = self._blind.push(frames.signal, [frame - seq for frame in frames.unsteady])
+            live = Live(seq, t, x, f, *self._stds(variance, 0, len(t), excess), flags)
+            settled = self._settle(frames, variance)
         spectra = self._welch.push(live)
-        events: list[Event] = [event._replace(t=float(t[event.seq - seq])) for event in estimate.events]
-        if spectra:
-            events += [event for spectrum in spectra for event in self._alarms.judge(spectrum)]
-            events.sort(key=lambda event: event.seq)
-        return Update(live, self._settle(frames, variance), spectra, events)
+        if not (spectra or estimate.events):
+            return Update(live, settled, (), ())
+        events = [event._replace(t=float(t[event.seq - seq])) for event in estimate.events]
+        events += [event for spectrum in spectra for event in self._alarms.judge(spectrum)]
+        return Update(live, settled, spectra, sorted(events, key=lambda event: event.seq))
 
-    def _frames(self, seq: int, t: Array, estimate: Estimate) -> Frames:
+    def _for_smoothing(self, seq: int, estimate: Estimate) -> tuple[Array, dict[int, Gain]]:
         values = estimate._values if estimate._values.ndim == 2 else estimate._values[None]
         unsteady, frame = {}, seq
         for count, gain, _ in estimate._spans:
             if gain is not self._gain:
                 unsteady[frame] = gain
             frame += count
-        return Frames(
-            seq,
-            t,
-            np.array(estimate.flags, np.int64, ndmin=1),
-            np.ascontiguousarray(values[:, self._at.x]),
-            values[:, self._at.signal] - self._origin,
-            self._excess.over(seq, estimate._spans),
-            unsteady,
-        )
+        return values[:, self._at.signal] - self._origin, unsteady
 
     def _settle(self, frames: Frames, variance: Array) -> Settled:
         seq, t, flags, x, d, excess = self._smoother.push(frames)

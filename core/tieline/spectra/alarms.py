@@ -14,6 +14,8 @@ from tieline.spectra.spectrum import Spectrum
 
 # Peaks below this share of the strongest are its harmonics or its echo in other inputs.
 _MINOR = 0.2
+# Ambient motion may fall this steeply with frequency and must not pass for a slow oscillation.
+_AMBIENT_SLOPE = 4
 # A band's power must exceed the noise by this many of the noise's own standard deviations.
 _BAND_SIGMAS = 6.0
 
@@ -78,7 +80,7 @@ class Alarms:
         lowest = settings.clear_ratio * settings.peak_prominence
         if not (mean > lowest * noise).any():
             return
-        floor = background(mean, noise)
+        floor = background(mean, noise, _AMBIENT_SLOPE)
         peaks = list(find_peaks(mean, floor, mean > lowest * floor, self._spacing))
         peaks.sort(key=lambda peak: -peak.amplitude / scale[peak.input])
         for peak in peaks:

@@ -25,21 +25,23 @@ class Peak(NamedTuple):
     bin: int
 
 
-def background(total: Array, noise: Array) -> Array:
+def background(total: Array, noise: Array, slope: int) -> Array:
     """The level that a peak at each bin has to stand out of: the higher of its two flanks, or the noise.
 
     `total` and `noise` have one row per input. Taking the higher flank keeps slopes and edges from passing
     for peaks.
     """
     bins = np.arange(total.shape[1])
-    # Bin 0 has lost the mean, so the flanks start at bin 1.
-    smooth = np.array([median_filter(row[1:], _FLANK, mode="nearest") for row in total])
-    below = smooth[:, np.maximum(bins - 1 - _REACH, 0)]
-    above = smooth[:, np.minimum(bins - 1 + _REACH, len(bins) - 2)]
-    # The lowest bins have no flank below. A 1/f^2 slope from the flank above stands in for it.
+    # Bin 0 has lost the mean, so the flanks start at bin 1. Padded rows can share one pass of the filter.
+    margin = _REACH + _FLANK // 2
+    padded = total[:, np.clip(np.arange(-margin, len(bins) + margin), 1, len(bins) - 1)]
+    smooth = median_filter(padded.ravel(), _FLANK).reshape(padded.shape)[:, _FLANK // 2 :]
+    below, above = smooth[:, : len(bins)].copy(), smooth[:, 2 * _REACH : 2 * _REACH + len(bins)]
+    # The lowest bins have no flank below. The flank above, rising like 1 / f^slope, stands in for it.
     lowest = bins[1 : 2 * LOBE + 1]
-    below[:, lowest] = np.minimum(below[:, lowest], above[:, lowest] * (1 + _REACH / lowest) ** 2)
-    return np.maximum(np.maximum(below, above), noise)
+    below[:, lowest] = np.minimum(below[:, lowest], above[:, lowest] * (1 + _REACH / lowest) ** slope)
+    level: Array = np.maximum(np.maximum(below, above), noise)
+    return level
 
 
 def find_peaks(total: Array, floor: Array, stands_out: Mask, spacing: float) -> Iterator[Peak]:
@@ -61,4 +63,5 @@ def _offset(lobe: Array) -> float:
 
 def band_weights(freq: Array) -> Array:
     """One column per band; a density times this is the power in each."""
-    return np.column_stack([(low <= freq) & (freq < high) for low, high in BANDS]) * float(freq[1])
+    inside = np.column_stack([(low <= freq) & (freq < high) for low, high in BANDS])
+    return np.where(inside, freq[1], 0.0)

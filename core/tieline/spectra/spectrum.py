@@ -80,7 +80,7 @@ class Spectrum:
         """Sinusoids in d, strongest first."""
         independent = 1 + (len(self._segments) - 1) * min(1.0, 1.9 * (1 - self._plant.spectrum.overlap))
         ratio = _MARGIN * gammainccinv(independent, _FALSE_PEAK) / independent
-        floor = background(self._total, self._floor)
+        floor = background(self._total, self._floor, slope=2)
         stands_out = (self._total > ratio * floor) & self._response.known.T
         found = find_peaks(self._total, floor, stands_out, float(self.freq[1]))
         return [
@@ -119,14 +119,15 @@ class Spectrum:
         if full:
             cross, autocovariance = self.cross_d, self.autocov_d
             record["cross_d"] = {"re": to_json(cross.real), "im": to_json(cross.imag)}
-            record["lags"] = to_json(np.arange(len(autocovariance)) * self._plant.dt)
+            record["lags"] = (np.arange(len(autocovariance)) * self._plant.dt).tolist()
             record["autocov_d"] = to_json(autocovariance)
         return record
 
     def _referred_to_d(self, segments: Sequence[Segment]) -> Complex:
         """Indexed by segment, frequency and input."""
         stacked = np.array([segment.transform for segment in segments]).transpose(1, 2, 0)
-        return (self._response.inverse @ stacked).transpose(2, 0, 1)
+        referred: Complex = self._response.inverse @ stacked
+        return referred.transpose(2, 0, 1)
 
     @cached_property
     def _transforms(self) -> Complex:
@@ -151,21 +152,27 @@ class Spectrum:
     def _means(self) -> Array:
         origin = self._plant.operating_point.d
         means = np.array([segment.mean for segment in self._segments])
-        return origin + (means - origin) @ self._response.inverse[0].real.T
+        of_d: Array = origin + (means - origin) @ self._response.inverse[0].real.T
+        return of_d
 
     @property
     def _drift(self) -> Array:
-        """The covariance of the segments' means, which their spectra do not hold."""
-        means = self._means * self._response.known[0]
-        spread = means - means.mean(axis=0)
-        drift: Array = spread.T @ spread / len(spread)
+        """What the segments' spectra miss of the covariance, each being taken about its own mean."""
+        response, segment = self._response, self._plant.spectrum.segment
+        # By Parseval, the first two bins give the mean under the squared window, less the plain mean.
+        first = np.array([part.transform[:2].real for part in self._segments])
+        first /= np.sqrt(density_scale(segment, self._plant.dt)[:2, None])
+        shift = (first[:, 0] - first[:, 1]) / (0.75 * segment) @ response.inverse[0].real.T
+        spread = self._means + shift
+        spread, shift = (spread - spread.mean(axis=0)) * response.known[0], shift * response.known[0]
+        drift: Array = (spread.T @ spread - shift.T @ shift) / len(spread)
         return drift
 
     def _where_known(self, densities: Array) -> Array:
         return np.where(self._response.known.T, densities, np.nan)
 
     def _where_ever_known(self, covariance: Array) -> Array:
-        known = self._response.known.any(axis=0)
+        known = np.asarray(self._response.known.any(axis=0))
         return np.where(known[:, None] & known, covariance, np.nan)
 
 

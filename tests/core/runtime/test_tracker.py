@@ -1,0 +1,120 @@
+"""The tracker as a state machine: splitting, saving and flushing change nothing."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.core.systems import changed, coloured, quadruple_tank, random_plant, simulate
+from tieline import CheckpointError, Design, FrameError, Plant, Tracker
+
+STORED = Path(__file__).parent / "stored"
+SHORT = {"segment": 128, "segments": 3}
+PLANTS = {
+    "tall": lambda: random_plant("tall_with_zeros", 0, spectrum=SHORT, angles=["y1"], input_scale=0.3),
+    "unstable": lambda: slowly_growing(
+        random_plant("unstable", 1, spectrum=SHORT, estimator={"method": "high_d"})
+    ),
+    "walk": lambda: quadruple_tank(
+        (0.43, 0.34), spectrum=SHORT, estimator={"input_model": "random_walk", "input_step": 0.2}
+    ),
+    "static": lambda: Plant.from_dict({"H": [[1, 0], [0, 1], [1, 1]], "R": 1e-3, "spectrum": SHORT}),
+    "one_output": lambda: quadruple_tank((0.7, 0.6), C=[[0.5, 0, 0, 0]], spectrum=SHORT),
+}
+
+
+def slowly_growing(plant):
+    return changed(plant, A=plant.A / 1.019, G=plant.G / 1.019)
+
+
+def eventful(plant, count=700):
+    d = 0.2 * coloured("low_pass", count, 2) + np.sin(0.8 * np.arange(count))[:, None]
+    _, y = simulate(plant, plant.input_scale * d)
+    y[100], y[140:160], y[300:420, 0], y[500, -1] = np.nan, np.nan, np.nan, 1e308
+    y[600:610, -1] += 3
+    return 1.7e9 + plant.dt * np.arange(count), y
+
+
+def numbers(updates):
+    """Every number that the updates hold, by name, and their events."""
+    found = {}
+    for topic, names in (("live", "t x f x_std f_std flags"), ("settled", "t x d x_std d_std flags")):
+        parts = [getattr(update, topic) for update in updates]
+        found[topic] = np.concatenate([part.seq + np.arange(len(part)) for part in parts])
+        for name in names.split():
+            assert all(getattr(part, name).flags.c_contiguous for part in parts)
+            found[f"{topic}.{name}"] = np.concatenate([getattr(part, name) for part in parts])
+    records = [spectrum.to_dict() for update in updates for spectrum in update.spectra]
+    for name in ("seq", "t", "f", "d", "mean_d", "cov_d"):
+        found[f"spectrum.{name}"] = np.array([record[name] for record in records], float)
+    return found, [event[:4] for update in updates for event in update.events]
+
+
+def assert_same(actual, expected):
+    assert actual[1] == expected[1]
+    for name, values in expected[0].items():
+        size = np.abs(np.nan_to_num(values)).max(initial=0)
+        assert_allclose(actual[0][name], values, rtol=0, atol=1e-10 * size, err_msg=name)
+
+
+@pytest.mark.parametrize("name", PLANTS)
+def test_splitting_saving_and_restoring_change_nothing(name):
+    design = Design.of(PLANTS[name]())
+    t, y = eventful(design.plant)
+    whole, single = Tracker(design, seq=1000), Tracker(design, seq=1000)
+    expected = numbers([whole.process(t, y), whole.flush()])
+    assert expected[1]
+    assert list(expected[0]["live"]) == list(expected[0]["settled"]) == list(range(1000, 1700))
+    assert_same(numbers([*(single.process(t[[k]], y[[k]]) for k in range(len(t))), single.flush()]), expected)
+
+    tracker, updates = Tracker(design, seq=1000), []
+    cuts = np.sort(np.random.default_rng(0).integers(0, len(t), 60))
+    for times, frames in zip(np.split(t, cuts), np.split(y, cuts), strict=True):
+        tracker = Tracker.restore(pickle.loads(pickle.dumps(design)), tracker.save())
+        updates.append(tracker.process(times, frames))
+    assert_same(numbers([*updates, tracker.flush()]), expected)
+    assert [alarm.since for alarm in tracker.alarms] == [alarm.since for alarm in whole.alarms]
+    assert Tracker.restore(design, tracker.save()).spectrum.to_dict() == tracker.spectrum.to_dict()
+
+
+def test_a_run_longer_than_one_piece_is_joined_up():
+    plant = PLANTS["tall"]()
+    t, y = eventful(plant)
+    pieces = Tracker(plant)
+    pieces._piece = 64
+    assert_same(numbers([pieces.process(t, y)]), numbers([Tracker(plant).process(t, y)]))
+
+
+@pytest.mark.parametrize("name", ["tall", "unstable"])
+def test_a_checkpoint_of_format_1_continues_as_it_did(name):
+    plant, saved = Plant.load(STORED / f"{name}.json"), np.load(STORED / f"{name}.npz")
+    update = Tracker.restore(plant, (STORED / f"{name}.checkpoint").read_bytes()).process(
+        saved["t"], saved["y"]
+    )
+    assert_allclose(update.settled.d, saved["d"], rtol=1e-7, atol=1e-7)
+    assert_allclose(update.spectra[-1].d, saved["spectrum"], rtol=1e-6, atol=1e-9)
+
+
+def test_a_checkpoint_that_does_not_fit_is_refused():
+    plant = PLANTS["walk"]()
+    saved = Tracker(plant).save()
+    for data, text in (
+        (saved[:-1], "damaged"),
+        (b"", "not a Tieline"),
+        (saved[:4] + b"\x63" + saved[5:], "later"),
+    ):
+        with pytest.raises(CheckpointError, match=text):
+            Tracker.restore(plant, data)
+    with pytest.raises(CheckpointError, match="the plant that it was saved with"):
+        Tracker.restore(changed(plant, estimator={"lag": 3}), saved)
+
+
+def test_misuse_is_refused_and_changes_nothing():
+    tracker = Tracker(PLANTS["walk"]())
+    with pytest.raises(FrameError, match="one time per frame"):
+        tracker.process([0, 1], np.zeros((3, 2)))
+    assert tracker.seq == len(tracker.flush().settled) == 0
+    with pytest.raises(FrameError, match="flushed"):
+        tracker.process([0], np.zeros((1, 2)))
