@@ -34,7 +34,7 @@ def print_advice(advice: Advice, design: Design) -> None:
         console.print("\nList the outputs that could be added under `candidates`, and they are ranked here.")
     if len(design.plant.outputs) > 1:
         console.print(_changes("Sensors whose loss would hurt most", "Lose", advice.lose_one, advice))
-        console.print("\nErrors are multiples of the present ones: geometric means of live x and settled d.")
+        console.print("\nErrors are those of live x and settled d, as multiples of the present ones.")
 
 
 def _console() -> Console:
@@ -112,7 +112,7 @@ def _remarks(design: Design) -> list[str]:
     if design.blind_states:
         remarks.append(
             "Part of each blind state reaches the outputs late or never, so no live estimate can have it. "
-            "The figures assume a white input; a slow one leaves more, and the stream's error bars measure it."
+            "The figures assume a white input; a slow one leaves more, which the stream's error bars show."
         )
     if design.method != "random_walk" and (design.settled_d_std > design.plant.input_scale).any():
         remarks.append(

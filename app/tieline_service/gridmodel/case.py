@@ -1,8 +1,10 @@
 """Read a case with ANDES, and find the known buses in it."""
 
 import difflib
-import logging
+import json
+import logging.handlers
 import re
+import sys
 import tempfile
 import warnings
 import zipfile
@@ -14,7 +16,7 @@ from typing import Any
 
 from tieline_service.gridmodel import repairs
 from tieline_service.gridmodel.dyr import known_records
-from tieline_service.gridmodel.request import GridModelError, Request, Warn, listing
+from tieline_service.gridmodel.request import GridModelError, LoadMix, Request, Warn, listing
 
 FORMATS = {".raw": "psse", ".xlsx": "xlsx", ".json": "json", ".m": "matpower"}
 _SHIPPED = "andes:"
@@ -30,8 +32,11 @@ class Case:
 
 def read_case(request: Request, warn: Warn) -> Case:
     """The case as the files give it. Of a dynamics file only the known part is read."""
-    with quiet_andes(f"read {request.case}"):
-        system = _read_network(request)
+    path = locate(request.case)
+    with quiet_andes(f"read {request.case}") as log, _plain_utf8(path) as readable:
+        system = _read_network(readable, request.loads)
+    if unknown := dict.fromkeys(line.args[0] for line in log if "not an existing model" in str(line.msg)):
+        warn(f"ANDES has no models named {listing(unknown)}, so those tables of the case are left out.")
     buses = {bus_name(bus): bus for bus in system.Bus.idx.v}
     wanted = set(buses) if request.known_buses is None else _select(request.known_buses, buses)
     wanted |= _star_points(system, wanted)
@@ -66,20 +71,19 @@ def bus_name(identifier: Any) -> str:
 
 
 @contextmanager
-def quiet_andes(task: str) -> Iterator[None]:
-    """Silence ANDES, and turn whatever it raises into one sentence that quotes its first complaint."""
-    complaints: list[str] = []
-    handler = logging.Handler(logging.ERROR)
-    handler.emit = lambda record: complaints.append(record.getMessage())  # type: ignore[method-assign]
+def quiet_andes(task: str) -> Iterator[list[Any]]:
+    """Keep ANDES's log records, and turn whatever it raises into one sentence that quotes its complaint."""
+    handler = logging.handlers.BufferingHandler(capacity=sys.maxsize)
     logger = logging.getLogger("andes")
     propagate, logger.propagate = logger.propagate, False
     logger.addHandler(handler)
     try:
         with warnings.catch_warnings(action="ignore"):
-            yield
+            yield handler.buffer
     except (GridModelError, OSError):
         raise
     except Exception as error:  # Its parsers let any exception through.
+        complaints = [line.getMessage() for line in handler.buffer if line.levelno >= logging.ERROR]
         cause = complaints[0] if complaints else f"{type(error).__name__}: {error}"
         raise GridModelError(
             f"ANDES could not {task} ({' '.join(cause.split())[:200].rstrip('.')}): correct the file, "
@@ -110,16 +114,28 @@ def locate(path: Path) -> Path:
     return path
 
 
-def _read_network(request: Request) -> Any:
+@contextmanager
+def _plain_utf8(path: Path) -> Iterator[Path]:
+    """ANDES reads JSON only as UTF-8 with no byte-order mark, which is not how Windows saves it."""
+    data = path.read_bytes() if path.suffix.lower() == ".json" else b""
+    if (encoding := json.detect_encoding(data)) == "utf-8":
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="tieline-") as folder:
+        copy = Path(folder, path.name)
+        copy.write_text(data.decode(encoding), encoding="utf-8")
+        yield copy
+
+
+def _read_network(path: Path, loads: LoadMix | None) -> Any:
     andes = import_andes()
-    path = locate(request.case)
     if path.suffix.lower() not in FORMATS:
         raise GridModelError(
             f"{path.name} is not a grid case: give a PSS/E .raw file (with --dyr), or ANDES .xlsx or .json."
         )
     settings = ["PFlow.tol=1e-9", "PFlow.max_iter=50", "TDS.criteria=0", "TDS.test_init=0"]
-    if request.loads:
-        for kind, share in zip("zip", request.loads, strict=True):
+    if loads:
+        for kind, share in zip("zip", loads, strict=True):
             settings += [f"PQ.p2{kind}={share}", f"PQ.q2{'q' if kind == 'p' else kind}={share}"]
     system = andes.System(
         str(path),

@@ -12,6 +12,7 @@ from tieline_service.gridmodel.request import GridModelError, Request, Warn, lis
 BOUNDARY_LOAD = "boundary flow at {}"
 _SLACK_MISMATCH = 0.05
 _VOLTAGE_MISMATCH = 0.01
+_COLLAPSED = 0.3
 
 
 def solve(case: Case, request: Request, warn: Warn) -> None:
@@ -58,6 +59,7 @@ def _choose_slack(system: Any) -> None:
 
 
 def _set_up(system: Any) -> None:
+    repairs.open_up_short_branches(system)
     repairs.link_regulator_limits(system)
     load_equations(system)
     if not system.setup():
@@ -71,11 +73,20 @@ def _run_power_flow(system: Any, request: Request) -> None:
         raise GridModelError(
             "The power flow has no slack bus: add one, or give the flows from outside with --boundary."
         )
-    if not system.PFlow.run():
+    if not (_converges(system, flat_start=False) or _converges(system, flat_start=True)):
         remedy = "check its loads, generation and islands, and save it solved"
         if request.boundary:
             remedy = "check the signs and sizes of the --boundary flows (MW and Mvar into the bus)"
         raise GridModelError(f"The power flow of {request.case.name} does not converge: {remedy}.")
+
+
+def _converges(system: Any, flat_start: bool) -> bool:
+    """Power also balances at a bus with no voltage, and Newton's method sometimes ends there."""
+    buses = system.Bus
+    if flat_start:
+        buses.config.flat_start = 1
+        buses.get_inputs(refresh=True)
+    return bool(system.PFlow.run() and np.delete(buses.v.v, buses.islanded_buses).min() > _COLLAPSED)
 
 
 def _check_balance(system: Any, warn: Warn) -> None:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+_LEAST_IMPEDANCE = 1e-5
+
 
 def apply_psse_bases(system: Any) -> None:
     """ANDES takes a raw file's lines to be on 100 MVA and its machines to run at 60 Hz, whatever it says."""
@@ -35,6 +37,14 @@ def add_line_shunts(system: Any, raw_lines: list[str], layouts: dict[int, Any]) 
                     system.add(
                         "Shunt", {"bus": at, "Vn": system.Bus.get("Vn", at), "Sn": system.config.mva, **shunt}
                     )
+
+
+def open_up_short_branches(system: Any) -> None:
+    """A branch of no impedance, such as one leg of a three-winding transformer, drowns its neighbours."""
+    lines = system.Line
+    for uid in range(lines.n):
+        if np.hypot(float(lines.r.v[uid]), float(lines.x.v[uid])) < _LEAST_IMPEDANCE:
+            lines.x.v[uid] = _LEAST_IMPEDANCE
 
 
 def link_regulator_limits(system: Any) -> None:

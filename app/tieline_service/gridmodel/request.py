@@ -101,7 +101,7 @@ def _parse_boundary(items: Iterable[str]) -> dict[str, complex]:
         if len(numbers) != 2 or numbers[0] is None or numbers[1] is None:
             raise GridModelError(
                 f"--boundary {item} is not BUS:MW:MVAR: give the power that enters the bus "
-                "from outside, such as 7:-222.7:42.7."
+                "from outside, such as 7:-222.4:44.6."
             )
         flows[bus] = flows.get(bus, 0) + complex(numbers[0], numbers[1])
     return flows

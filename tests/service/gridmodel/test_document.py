@@ -171,3 +171,30 @@ def test_edges_of_the_operating_point_are_reported(tmp_path):
 def test_switched_off_controls_leave_a_detectable_plant(case):
     document = build(shipped(f"kundur/{case}"), known_buses=["1-7", "9-10"], sensors=["B*_V?"])
     assert Design.of(Plant.from_dict(document)).estimator_radius < 1
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_json_as_windows_saves_it(rich, tmp_path, encoding):
+    request = saved(tables(), tmp_path, sensors=RICH)
+    request.case.write_text(request.case.read_text(), encoding=encoding)
+    assert build(request)["A"] == rich["A"]
+
+
+def test_a_table_that_andes_does_not_know_is_reported(tmp_path):
+    case, warnings = tables(), []
+    case["EXDC9"] = case.pop("EXDC2")
+    build(saved(case, tmp_path), warnings)
+    assert warnings == ["ANDES has no models named EXDC9, so those tables of the case are left out."]
+
+
+def test_a_bus_coupler_may_be_inside_the_part_or_its_tie(rich, tmp_path):
+    """Bus 7 is split in two, with the lines to the far side on the new half."""
+    case = tables()
+    case["Bus"].append(case["Bus"][6] | {"idx": 70})
+    case["Jumper"] = [{"idx": "coupler", "bus1": 7, "bus2": 70}]
+    for line in case["Line"]:
+        if (line["bus1"], line["bus2"]) == (7, 8):
+            line["bus1"] = 70
+    request = saved(case, tmp_path, sensors=RICH)
+    assert_same_dynamics(build(request), rich)
+    assert_same_dynamics(build(request, known_buses=[*WEST, "70"]), rich)

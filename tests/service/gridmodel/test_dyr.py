@@ -53,3 +53,26 @@ def test_psse_files_saved_on_windows(tmp_path, encoding):
         text = locate(source).read_text().replace("/", "/ Süd", 1)
         (tmp_path / name).write_text(text, encoding=encoding, newline="\r\n")
     assert build(original, case=tmp_path / "kundur.RAW", dyr=None)["A"] == build(original)["A"]
+
+
+def test_a_three_winding_transformer_inside_the_part_is_no_tie(tmp_path):
+    """It joins buses 4, 5 and 6 through a bus that ANDES adds, and one of its legs has no impedance."""
+    (tmp_path / "machines.dyr").write_text("1 'GENCLS' 1 23.6 0 /")
+    request = shipped("wscc9/wscc9_3wxfr.raw", known_buses=["1", "4-6"], sensors=["B*_V?"])
+    document = build(request, dyr=tmp_path / "machines.dyr")
+    assert document["inputs"][::2] == ["B5_Ire_rot", "B6_Ire_rot"]
+    voltages = document["operating_point"]["y"][::2]
+    assert len(voltages) == 5
+    assert 0.95 < min(voltages) < max(voltages) < 1.05
+
+
+def test_a_generator_that_the_raw_file_has_out_of_service(tmp_path):
+    original = shipped("ieee14/ieee14.raw", "ieee14/ieee14.dyr", known_buses=["1-3"], sensors=["B*_V?"])
+    lines = locate(original.case).read_text().splitlines()
+    third = next(index for index, line in enumerate(lines) if "BEGIN GENERATOR" in line.upper()) + 3
+    cells = lines[third].split(",")
+    assert int(cells[0]) == 3
+    lines[third] = ",".join([*cells[:14], "0", *cells[15:]])
+    (tmp_path / "case.raw").write_text("\n".join(lines))
+    states = build(original, case=tmp_path / "case.raw")["states"]
+    assert {name.partition("_")[0] for name in states if name.startswith("G")} == {"G1", "G2"}
