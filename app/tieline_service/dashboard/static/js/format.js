@@ -1,0 +1,71 @@
+// Numbers and times as text.
+
+export const UNKNOWN = "–";
+const LARGER_UNITS = [
+  [86400, "d"],
+  [3600, "h"],
+  [60, "min"],
+];
+// A time below this is taken to count from the start of a recording, and not from 1970.
+const EARLIEST_DATE = 1e8;
+const LATEST_DATE = 2.5e11;
+
+export function number(value, digits = 3) {
+  if (!Number.isFinite(value)) return UNKNOWN;
+  const rounded = Number(value.toPrecision(digits));
+  const size = Math.abs(rounded);
+  return size !== 0 && (size < 1e-3 || size >= 1e6) ? rounded.toExponential() : String(rounded);
+}
+
+/** With as many digits as tell apart two values `step` apart. */
+export function toStep(value, step) {
+  if (!Number.isFinite(value) || !(step > 0)) return number(value, 6);
+  const place = Math.floor(Math.log10(step) + 1e-9);
+  if (place >= -9 && Math.abs(value) < 1e9) return value.toFixed(Math.max(0, -place));
+  const digits = Math.floor(Math.log10(Math.abs(value))) - place;
+  return value.toExponential(Math.min(Math.max(digits, 0), 12));
+}
+
+export function quantity(value, unit) {
+  return `${number(value)} ${unit ?? ""}`.trimEnd();
+}
+
+export function duration(seconds) {
+  if (seconds > 0 && seconds < 1) return `${number(seconds * 1000)} ms`;
+  const [length, unit] = LARGER_UNITS.find(([length]) => seconds >= length) ?? [1, "s"];
+  return `${number(seconds / length)} ${unit}`;
+}
+
+export function ago(seconds) {
+  if (seconds == null) return "never";
+  if (seconds < 1) return "just now";
+  const [length, unit] = LARGER_UNITS.find(([length]) => seconds >= 2 * length) ?? [1, "s"];
+  return `${Math.floor(seconds / length)} ${unit} ago`;
+}
+
+export function isDate(t) {
+  return t >= EARLIEST_DATE && t < LATEST_DATE;
+}
+
+/** The time of day in UTC, as finely as a step of `step` seconds needs. */
+export function clock(t, step = 1) {
+  if (!isDate(t)) return `${toStep(t, step)} s`;
+  const text = new Date(Math.round(t * 1000)).toISOString();
+  if (step >= 6 * 3600) return text.slice(5, step >= 86400 ? 10 : 16).replace("T", " ");
+  return text.slice(11, step >= 60 ? 16 : step >= 1 ? 19 : step >= 0.1 ? 21 : 23);
+}
+
+export function timestamp(t) {
+  if (t == null) return UNKNOWN;
+  return isDate(t) ? new Date(t * 1000).toISOString().slice(0, 19).replace("T", " ") : clock(t, 0.01);
+}
+
+export function count(n, noun) {
+  return `${n} ${noun}${n === 1 ? "" : "s"}`;
+}
+
+/** The first few names, and how many more there are. */
+export function some(names, most = 3) {
+  const rest = names.length - most;
+  return rest > 0 ? `${names.slice(0, most).join(", ")} and ${rest} more` : names.join(", ");
+}

@@ -1,0 +1,55 @@
+// Shows the view that the address and the state of the fleet call for.
+
+import { el, fill } from "./dom.js";
+import { PlantView } from "./plant/view.js";
+import { currentRoute, plantLink } from "./route.js";
+import { Fleet } from "./service/fleet.js";
+import { startTheme } from "./theme.js";
+import { FleetView } from "./views/fleet.js";
+import { RegisterDialog } from "./views/register.js";
+import { TokenView } from "./views/token.js";
+import { TopBar } from "./views/top-bar.js";
+
+// Of the demo's plants, the one whose live and settled estimates differ.
+const DEMO_OPENING = "demo-kundur";
+
+const fleet = new Fleet(update);
+const main = el("main", { tabindex: -1 });
+const register = new RegisterDialog(fleet);
+const topBar = new TopBar(fleet, register, main);
+let view = null;
+
+function update() {
+  if (!location.hash && fleet.simulated.includes(DEMO_OPENING)) {
+    history.replaceState(null, "", plantLink(DEMO_OPENING));
+  }
+  topBar.update();
+  if (fleet.state === "locked") {
+    if (!(view instanceof TokenView)) show(new TokenView(fleet));
+  } else if (fleet.grant && (!view || view instanceof TokenView)) {
+    const { id } = currentRoute();
+    show(id ? new PlantView(fleet, id) : new FleetView(fleet, register));
+  }
+  view?.update();
+}
+
+function show(next) {
+  const isFirst = view === null && !main.hasChildNodes();
+  view?.close?.();
+  view = next;
+  fill(main, view.element);
+  (main.querySelector("[autofocus]") ?? (isFirst ? null : main))?.focus({ preventScroll: true });
+}
+
+function navigate() {
+  view?.close?.();
+  view = null;
+  scrollTo(0, 0);
+  update();
+}
+
+startTheme();
+document.body.append(topBar.element, main, register.element);
+addEventListener("hashchange", navigate);
+topBar.update();
+fleet.refresh();

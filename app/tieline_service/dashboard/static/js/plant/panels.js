@@ -1,0 +1,71 @@
+// The panels that the token may see, and which records go to each.
+
+import { el } from "../dom.js";
+import { designReport } from "./design.js";
+import { EventsPanel } from "./events.js";
+import { SignalsPanel } from "./signals.js";
+import { SpectraPanel } from "./spectra.js";
+
+export class Panels {
+  #model;
+  #signals;
+  #spectra;
+  #events;
+
+  /** `reconnect` starts a new session, for when the choice of data has changed. */
+  constructor(model, reconnect) {
+    this.#model = model;
+    this.#signals = model.estimateTopics.length ? new SignalsPanel(model, reconnect) : null;
+    this.#spectra = model.topics.has("spectrum") ? new SpectraPanel(model) : null;
+    this.#events = model.topics.has("event") ? new EventsPanel() : null;
+    const reports = [model.design && designReport(model), this.#events?.element].filter(Boolean);
+    this.elements = [
+      this.#signals?.element,
+      this.#spectra?.element,
+      reports.length > 0 && el("div.pair", reports),
+      !model.design && el("p.note", limitText([...model.topics])),
+    ];
+  }
+
+  /** Spectra reach much further back than estimates, so they have a socket of their own. */
+  get subscriptions() {
+    const topics = ["spectrum", "event"].filter((topic) => this.#model.topics.has(topic));
+    const sparse = topics.length > 0 && { topics, frames: this.#spectra?.frames ?? 1 };
+    return [this.#signals?.subscription, sparse].filter(Boolean);
+  }
+
+  get expectsFrames() {
+    return this.#signals !== null;
+  }
+
+  /** How long one plotted point may keep the next waiting. */
+  get pointSeconds() {
+    return this.#signals ? 2 * this.#signals.subscription.every * this.#model.dt : 0;
+  }
+
+  isBehind(status) {
+    return Boolean(status && this.#signals?.isBehind(status));
+  }
+
+  restart(isSimulated) {
+    this.#signals?.restart(isSimulated);
+    this.#spectra?.restart();
+    this.#events?.restart();
+  }
+
+  add(record) {
+    if (record.row) this.#signals.add(record);
+    else if (record.type === "spectrum") this.#spectra.add(record);
+    else if (record.type === "event") this.#events.add(record);
+  }
+
+  close() {
+    this.#signals?.close();
+    this.#spectra?.close();
+  }
+}
+
+function limitText(topics) {
+  if (!topics.length) return "This token may send frames, but not read estimates.";
+  return `This token may read only these topics: ${topics.join(", ")}.`;
+}

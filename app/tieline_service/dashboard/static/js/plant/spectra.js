@@ -1,0 +1,115 @@
+// The spectrum and the spectrogram of one boundary input.
+
+import { Pacer } from "../charts/pacer.js";
+import { card, el, facts, fill } from "../dom.js";
+import { count, duration, number, quantity } from "../format.js";
+import { currentRoute, remember } from "../route.js";
+import { Spectrogram } from "./spectrogram.js";
+import { SpectrumPlot } from "./spectrum-plot.js";
+
+const BANDS = ["0.01–0.15 Hz", "0.15–1 Hz", "1–5 Hz", "over 5 Hz"];
+const MOST_SPECTRA = 120;
+// Bounds on what the service recomputes, and this page holds, for the spectrogram.
+const MOST_FRAMES = 60_000;
+const MOST_DENSITIES = 500_000;
+const MOST_PEAKS = 4;
+
+export class SpectraPanel {
+  #model;
+  #spectra = new Map();
+  #capacity;
+  #isChosen;
+  #select;
+  #plot = new SpectrumPlot();
+  #spectrogram = new Spectrogram();
+  #summary = el("div.spectrum-summary");
+  #pacer = new Pacer(() => this.#draw());
+
+  constructor(model) {
+    this.#model = model;
+    const fitting = Math.min(
+      MOST_FRAMES / model.framesPerSpectrum,
+      MOST_DENSITIES / ((model.inputs.length * model.segment) / 2),
+    );
+    this.#capacity = Math.min(Math.max(Math.floor(fitting), 2), MOST_SPECTRA);
+    const wanted = currentRoute().choices.get("spectrum");
+    this.#isChosen = model.inputs.includes(wanted);
+    const options = model.inputs.map((name) => el("option", { selected: name === wanted }, name));
+    this.#select = el(
+      "select",
+      { "aria-label": "Input of the spectrum", onchange: () => this.#choose() },
+      options,
+    );
+    const legend = el(
+      "ul.legend",
+      el("li.key.settled", "Density of d"),
+      el("li.key.noise", "Noise floor"),
+      el("li.key.peak", "Peak"),
+    );
+    this.element = el(
+      "div.pair.perishable",
+      card("Spectrum", [legend, this.#select], this.#plot.element, this.#summary),
+      card("Spectrogram", this.#spectrogram.scale, this.#spectrogram.element),
+    );
+    this.#draw();
+  }
+
+  /** How far back the spectrogram reaches. */
+  get frames() {
+    return this.#capacity * this.#model.framesPerSpectrum;
+  }
+
+  restart() {
+    this.#spectra = new Map();
+  }
+
+  add(spectrum) {
+    if (spectrum.d.length !== this.#model.inputs.length) return; // It is of another revision.
+    this.#spectra.set(spectrum.seq, spectrum);
+    if (this.#spectra.size > this.#capacity) this.#spectra.delete(Math.min(...this.#spectra.keys()));
+    this.#pacer.request();
+  }
+
+  close() {
+    this.#pacer.stop();
+    this.#plot.close();
+    this.#spectrogram.close();
+  }
+
+  #choose() {
+    this.#isChosen = true;
+    remember("spectrum", [this.#model.inputs[this.#select.selectedIndex]]);
+    this.#draw();
+  }
+
+  #draw() {
+    const { inputs, units, segment, dt, framesPerSpectrum } = this.#model;
+    const spectra = [...this.#spectra.values()].sort((one, other) => one.seq - other.seq);
+    const latest = spectra.at(-1);
+    if (!latest) {
+      const text = `The first spectrum comes after ${count(segment, "frame")} (${duration(segment * dt)}).`;
+      this.#plot.showBlank(text);
+      this.#spectrogram.showBlank(text);
+      fill(this.#summary);
+      return;
+    }
+    // Until the user chooses, the input with the strongest peak is shown.
+    if (!this.#isChosen && latest.peaks.length)
+      this.#select.selectedIndex = inputs.indexOf(latest.peaks[0].input);
+    const input = Math.max(this.#select.selectedIndex, 0);
+    const unit = units.get(inputs[input]) ?? "";
+    const peaks = latest.peaks.filter((peak) => peak.input === inputs[input]).slice(0, MOST_PEAKS);
+    this.#plot.show(latest, input, peaks, unit);
+    this.#spectrogram.show(spectra, input, framesPerSpectrum * dt, unit);
+    fill(this.#summary, summary(latest.band_rms[input], peaks, unit));
+  }
+}
+
+function summary(bandRms, peaks, unit) {
+  const listed = peaks.map((peak) => `${number(peak.freq)} Hz, ${quantity(peak.amplitude, unit)}`);
+  const rms = bandRms.map((value, band) => [
+    `RMS ${BANDS[band]}`,
+    value === null ? "not seen" : quantity(value, unit),
+  ]);
+  return [facts(rms), el("p.note", listed.length ? `Peaks: ${listed.join("; ")}` : "No peak stands out.")];
+}

@@ -1,0 +1,154 @@
+// The recent spectra of one input side by side, with density as colour.
+
+import { logAxis, timeAxis } from "../charts/axes.js";
+import { Chart } from "../charts/chart.js";
+import { el, setText } from "../dom.js";
+import { number } from "../format.js";
+import { densityUnit, NOT_SEEN } from "./spectrum-plot.js";
+
+const ROWS = 256;
+const [FEWEST_DECADES, MOST_DECADES] = [2, 6];
+// From dark to light with steadily rising lightness, so that it reads without colour vision too.
+const RAMP = [
+  [13, 20, 48],
+  [38, 62, 130],
+  [31, 133, 160],
+  [106, 196, 128],
+  [252, 232, 96],
+];
+
+export class Spectrogram {
+  #spectra = [];
+  #strip = document.createElement("canvas");
+  #step = 1;
+  #low = el("span");
+  #high = el("span");
+  #chart = new Chart("Spectrogram of the boundary input", this.#options(), () => this.#columns());
+
+  element = this.#chart.element;
+  scale = el("span.colour-scale.note", { hidden: true }, this.#low, rampCanvas(), this.#high);
+
+  /** Each spectrum fills the `step` seconds before its time. */
+  show(spectra, input, step, unit) {
+    this.#spectra = sinceLastRestart(spectra);
+    this.#step = step;
+    const limits = colourLimits(this.#spectra, input);
+    if (!limits) return this.showBlank(NOT_SEEN);
+    paint(this.#strip, this.#spectra, input, limits);
+    setText(this.#low, number(limits[0], 1));
+    setText(this.#high, `${number(limits[1], 1)} ${densityUnit(unit)}`);
+    this.scale.hidden = false;
+    this.#chart.refresh();
+  }
+
+  showBlank(text) {
+    this.scale.hidden = true;
+    this.#chart.refresh(text);
+  }
+
+  close() {
+    this.#chart.close();
+  }
+
+  #columns() {
+    return [this.#spectra.map(({ t }) => t), this.#spectra.map(({ freq }) => freq[1])];
+  }
+
+  #options() {
+    const axes = [timeAxis(), logAxis({ isVertical: true, label: (hertz) => `${number(hertz)} Hz` })];
+    return {
+      series: [{}, { paths: () => null, points: { show: false } }],
+      scales: {
+        x: { time: false, range: () => [this.#spectra[0].t - this.#step, this.#spectra.at(-1).t] },
+        y: { distr: 3, range: () => [this.#spectra[0].freq[1], this.#spectra[0].freq.at(-1)] },
+      },
+      axes: axes.map((axis) => ({ ...axis, grid: { show: false } })),
+      cursor: { show: false },
+      hooks: { draw: [(plot) => this.#drawColumns(plot)] },
+    };
+  }
+
+  #drawColumns(plot) {
+    const { ctx, bbox } = plot;
+    const place = (t) => Math.round(plot.valToPos(t, "x", true));
+    ctx.imageSmoothingEnabled = false;
+    this.#spectra.forEach(({ t }, column) => {
+      const before = this.#spectra[column - 1]?.t;
+      const left = place(t - before < 1.5 * this.#step ? before : t - this.#step);
+      ctx.drawImage(
+        this.#strip,
+        column,
+        0,
+        1,
+        ROWS,
+        left,
+        bbox.top,
+        Math.max(place(t) - left, 1),
+        bbox.height,
+      );
+    });
+  }
+}
+
+/** Those that share a time axis and a frequency axis with the latest. */
+function sinceLastRestart(spectra) {
+  const breaks = (spectrum, before) =>
+    before && (spectrum.t <= before.t || spectrum.freq.length !== before.freq.length);
+  return spectra.slice(
+    Math.max(
+      spectra.findLastIndex((spectrum, index) => breaks(spectrum, spectra[index - 1])),
+      0,
+    ),
+  );
+}
+
+/** From the usual noise floor, below which colour would show only scatter, to the highest density. */
+function colourLimits(spectra, input) {
+  const noise = spectra
+    .at(-1)
+    .noise[input].filter((level) => level !== null)
+    .sort((one, other) => one - other);
+  if (!noise.length) return null;
+  const usual = noise[noise.length >> 1];
+  const highest = Math.max(...spectra.map(({ d }) => Math.max(...d[input].slice(1))));
+  const top = Math.max(highest, usual * 10 ** FEWEST_DECADES) || 1;
+  return [Math.max(usual, top / 10 ** MOST_DECADES), top];
+}
+
+function paint(canvas, spectra, input, [low, high]) {
+  const image = new ImageData(spectra.length, ROWS);
+  spectra.forEach(({ d }, column) => {
+    for (let row = 0; row < ROWS; row++) {
+      const density = densityOfRow(d[input], row);
+      if (density === null) continue; // What is unknown stays transparent.
+      const pixel = 4 * ((ROWS - 1 - row) * spectra.length + column);
+      image.data.set(rampColour(Math.log(density / low) / Math.log(high / low)), pixel);
+    }
+  });
+  Object.assign(canvas, { width: image.width, height: ROWS });
+  canvas.getContext("2d").putImageData(image, 0, 0);
+}
+
+/** Rows are even in log frequency. One that spans several bins takes their highest, so no peak is lost. */
+function densityOfRow(densities, row) {
+  const [first, last] = [row, row + 1].map((edge) => Math.round((densities.length - 1) ** (edge / ROWS)));
+  const known = densities.slice(first, last + 1).filter((density) => density !== null);
+  return known.length ? Math.max(...known) : null;
+}
+
+function rampColour(share) {
+  const place = Math.min(Math.max(share, 0), 1) * (RAMP.length - 1);
+  const below = Math.min(Math.floor(place), RAMP.length - 2);
+  return [
+    ...RAMP[below].map((value, part) => value + (place - below) * (RAMP[below + 1][part] - value)),
+    255,
+  ];
+}
+
+function rampCanvas() {
+  const image = new ImageData(64, 1);
+  for (let x = 0; x < image.width; x++) image.data.set(rampColour(x / (image.width - 1)), 4 * x);
+  const canvas = el("canvas", { width: image.width, height: 1 });
+  canvas.getContext("2d").putImageData(image, 0, 0);
+  return canvas;
+}

@@ -1,0 +1,126 @@
+// The page of one plant. It keeps a session running, and rebuilds its panels when the plant is replaced.
+
+import { el, fill } from "../dom.js";
+import { FLEET } from "../route.js";
+import { Problem, plantPath, request } from "../service/api.js";
+import { Heading } from "./heading.js";
+import { Model } from "./model.js";
+import { Panels } from "./panels.js";
+import { Session } from "./session.js";
+
+// The plant has moved on, yet nothing came for this long: the socket has died without closing.
+const STALLED_MILLISECONDS = 15_000;
+
+export class PlantView {
+  #fleet;
+  #id;
+  #heading;
+  #body = el("div.stack");
+  #model = null;
+  #panels = null;
+  #session = null;
+  #attempt = null;
+  #interruption = null;
+  #heardAt = 0;
+  #onVisibility = () => this.update();
+
+  constructor(fleet, id) {
+    this.#fleet = fleet;
+    this.#id = id;
+    this.#heading = new Heading(fleet, id);
+    this.element = el("div.stack.plant", this.#heading.element, this.#body);
+    document.addEventListener("visibilitychange", this.#onVisibility);
+  }
+
+  /** Runs after each poll of the fleet, which therefore also paces the attempts to reconnect. */
+  update() {
+    const plant = this.#fleet.find(this.#id);
+    if (this.#fleet.state !== "online" || document.hidden) this.#disconnect();
+    else if (!plant) this.#showInstead("There is no such plant. It may have been deleted.");
+    else if (plant.revision === null)
+      this.#showInstead(plant.status?.problem ?? "The plant is not running yet.");
+    else if (!this.#attempt || this.#isOutOfStep(plant)) this.#connect();
+    this.#showCondition();
+  }
+
+  close() {
+    document.removeEventListener("visibilitychange", this.#onVisibility);
+    this.#disconnect();
+    this.#panels?.close();
+  }
+
+  #isOutOfStep({ revision, status }) {
+    if (!this.#session) return false;
+    if (revision > this.#model.revision) return true;
+    const isStalled = Date.now() - this.#heardAt > STALLED_MILLISECONDS && this.#panels.isBehind(status);
+    if (isStalled) this.#interruption = "The stream has stalled.";
+    return isStalled;
+  }
+
+  async #connect() {
+    this.#disconnect();
+    const attempt = Symbol();
+    this.#attempt = attempt;
+    try {
+      const description = await request(plantPath(this.#id));
+      if (attempt === this.#attempt) this.#begin(description);
+    } catch (error) {
+      if (!(error instanceof Problem)) throw error;
+      if (attempt === this.#attempt) this.#onInterruption(error.message);
+    }
+  }
+
+  #begin(description) {
+    const model = new Model(description, this.#fleet.grant.topics);
+    if (model.identity !== this.#model?.identity) {
+      this.#panels?.close();
+      this.#model = model;
+      this.#panels = new Panels(model, () => this.#connect());
+      fill(this.#body, this.#panels.elements);
+    }
+    this.#panels.restart(this.#fleet.simulated.includes(this.#id));
+    this.#heardAt = Date.now();
+    this.#interruption = null;
+    this.#session = new Session(this.#model, {
+      onRecord: (record) => this.#onRecord(record),
+      onEnd: () => this.#onInterruption("The stream was interrupted."),
+    });
+    this.#session.start(description.status?.seq ?? null, this.#panels.subscriptions);
+    this.#showCondition();
+  }
+
+  #onRecord(record) {
+    this.#heardAt = Date.now();
+    if (record.code === "plant_replaced" && record.revision > this.#model.revision) this.#connect();
+    else this.#panels.add(record);
+  }
+
+  #onInterruption(why) {
+    this.#disconnect();
+    this.#interruption = why;
+    this.#showCondition();
+  }
+
+  #disconnect() {
+    this.#session?.close();
+    this.#session = this.#attempt = null;
+  }
+
+  #showInstead(message) {
+    this.#disconnect();
+    this.#panels?.close();
+    this.#model = this.#panels = this.#interruption = null;
+    if (this.#body.firstChild?.firstChild?.textContent === message) return;
+    fill(this.#body, el("p.card.blank", message, " ", el("a", { href: FLEET }, "Back to the fleet")));
+  }
+
+  #showCondition() {
+    const quiet = this.#panels?.expectsFrames ? (Date.now() - this.#heardAt) / 1000 : 0;
+    const isStale = this.#heading.show(
+      this.#model,
+      this.#interruption,
+      quiet - (this.#panels?.pointSeconds ?? 0),
+    );
+    this.element.classList.toggle("stale", isStale);
+  }
+}

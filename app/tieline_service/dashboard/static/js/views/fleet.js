@@ -1,0 +1,140 @@
+// Every plant on one line. Rows are kept and edited in place, so focus and selection survive each poll.
+
+import { button, card, el, setText, table } from "../dom.js";
+import { number, some, timestamp, UNKNOWN } from "../format.js";
+import { plantLink } from "../route.js";
+import { badge, HEALTH, healthOf, lastFrameText, rateText, showHealth } from "./health.js";
+
+const COLUMNS = ["Plant", "Health", "Rate", "Last frame", "Missing channels", "Alarms"];
+const URGENCY = Object.keys(HEALTH);
+const TALLIES = [
+  ["Plants", "idle", () => true],
+  ["OK", "good", (health) => health === "ok"],
+  ["In alarm", "bad", (health) => health === "alarm"],
+  ["Degraded", "warn", (health) => health === "degraded"],
+  ["Silent or failed", "warn", (health) => health === "silent" || health === "failed"],
+];
+
+export class FleetView {
+  #fleet;
+  #rows = new Map();
+  #body = el("tbody");
+  #tallies = TALLIES.map(() => el("dd"));
+  #filter = el("input", {
+    type: "search",
+    placeholder: "Filter plants",
+    "aria-label": "Filter plants",
+    oninput: () => this.update(),
+  });
+  #noMatch = el("p.blank", "No plant matches the filter.");
+  #overview;
+  #welcome;
+
+  constructor(fleet, registerDialog) {
+    this.#fleet = fleet;
+    const tallies = TALLIES.map(([label], index) => el("div.card", el("dt", label), this.#tallies[index]));
+    const plants = card("Plants", this.#filter, table(COLUMNS, this.#body), this.#noMatch);
+    this.#overview = el("div.stack.perishable", el("dl.tallies", tallies), plants);
+    this.#welcome = welcome(fleet, registerDialog);
+    this.element = el("div.stack.fleet", el("h1", "Fleet"), this.#overview, this.#welcome);
+  }
+
+  update() {
+    const { plants, state } = this.#fleet;
+    this.#welcome.hidden = plants.length > 0;
+    this.#overview.hidden = plants.length === 0;
+    this.element.classList.toggle("stale", state !== "online");
+    TALLIES.forEach(([, tone, counts], index) => {
+      const total = plants.filter((plant) => counts(plant.status?.health)).length;
+      setText(this.#tallies[index], index && !plants[0]?.status ? UNKNOWN : String(total));
+      this.#tallies[index].dataset.tone = index && total ? tone : "none";
+    });
+    this.#showRows(plants.filter((plant) => this.#matches(plant)).sort(byUrgency));
+  }
+
+  #matches(plant) {
+    const text = `${plant.id} ${plant.description ?? ""} ${plant.status?.health ?? ""}`;
+    return text.toLowerCase().includes(this.#filter.value.trim().toLowerCase());
+  }
+
+  #showRows(plants) {
+    const focused = document.activeElement;
+    const before = this.#rows;
+    this.#rows = new Map(plants.map(({ id }) => [id, before.get(id) ?? new Row(id)]));
+    for (const [id, row] of before) if (!this.#rows.has(id)) row.element.remove();
+    plants.forEach((plant, index) => {
+      const row = this.#rows.get(plant.id);
+      row.show(plant, this.#fleet);
+      const there = this.#body.children[index];
+      if (there !== row.element) this.#body.insertBefore(row.element, there ?? null);
+    });
+    if (focused !== document.activeElement) focused.focus({ preventScroll: true });
+    this.#noMatch.hidden = plants.length > 0;
+  }
+}
+
+class Row {
+  #description = el("p.note.clipped");
+  #problem = el("p.error");
+  #badge = badge();
+  #cells = COLUMNS.slice(2).map((label) => el("td", { "data-label": label }));
+
+  constructor(id) {
+    const name = el(
+      "th",
+      { scope: "row" },
+      el("a", { href: plantLink(id) }, id),
+      this.#description,
+      this.#problem,
+    );
+    this.element = el("tr", name, el("td", this.#badge), this.#cells);
+  }
+
+  show(plant, fleet) {
+    const { status } = plant;
+    const [rate, lastFrame, missing, alarms] = this.#cells;
+    showHealth(this.#badge, healthOf(plant, fleet));
+    setText(this.#description, plant.description ?? "");
+    setText(this.#problem, status?.missing.length ? "" : (status?.problem ?? ""));
+    setText(rate, rateText(status));
+    setText(lastFrame, lastFrameText(status, fleet));
+    lastFrame.title = status?.t == null ? "" : `Stamped ${timestamp(status.t)}`;
+    showList(missing, status?.missing, "warn");
+    showList(
+      alarms,
+      status?.alarms.map((alarm) => `${number(alarm.freq)} Hz on ${alarm.input}`),
+      "bad",
+    );
+  }
+}
+
+function showList(cell, items, tone) {
+  setText(cell, items ? some(items, 2) || "none" : UNKNOWN);
+  const shown = items?.length ? tone : "idle";
+  if (cell.dataset.tone !== shown) cell.dataset.tone = shown;
+}
+
+/** The service sorts by id, and the sort is stable. */
+function byUrgency(one, other) {
+  return URGENCY.indexOf(one.status?.health) - URGENCY.indexOf(other.status?.health);
+}
+
+function welcome(fleet, registerDialog) {
+  if (!fleet.mayRegister) return el("p.card.blank", "There is no plant that this token may see.");
+  return el(
+    "section.card.welcome",
+    el("h2", "No plants yet"),
+    el(
+      "p",
+      "A plant is the linear model of the part of the grid that you know. Drop its JSON file on this page.",
+    ),
+    button("Choose a plant file", () => registerDialog.open(), { class: "primary" }),
+    el(
+      "p.note",
+      el("code", "tieline model"),
+      " builds one from a grid case, and ",
+      el("code", "tieline demo"),
+      " runs two simulated grids.",
+    ),
+  );
+}

@@ -1,0 +1,76 @@
+// Navigation, the state of the connection, and the page's title.
+
+import { button, el, fill, setText } from "../dom.js";
+import { ago, count } from "../format.js";
+import { currentRoute, FLEET, plantLink } from "../route.js";
+import { token } from "../service/api.js";
+import { switchTheme } from "../theme.js";
+import { HEALTH, healthOf } from "./health.js";
+
+const MOST_TABS = 5;
+const CONNECTION = {
+  connecting: ["Connecting", "idle"],
+  online: ["Connected", "good"],
+  offline: ["Reconnecting", "bad"],
+  locked: ["Signed out", "idle"],
+};
+
+export class TopBar {
+  #fleet;
+  #tabs = el("nav", { "aria-label": "Views" });
+  #tabIds = null;
+  #connection = el("span.dot.connection", { role: "status" });
+  #outage = el("p.outage", { hidden: true });
+  #register;
+  #signOut;
+
+  constructor(fleet, registerDialog, main) {
+    this.#fleet = fleet;
+    this.#register = button("Register plant", () => registerDialog.open());
+    this.#signOut = button("Sign out", () => fleet.signOut());
+    const brand = el("span.brand", el("img", { src: "dashboard/icon.svg", alt: "" }), "Tieline");
+    const theme = button("Theme", switchTheme, { title: "Switch between light and dark" });
+    const tools = el("div.tools", this.#connection, this.#register, this.#signOut, theme);
+    const skip = button("Skip to content", () => main.focus(), { class: "skip" });
+    this.element = el("header.top", el("div.bar", skip, brand, this.#tabs, tools), this.#outage);
+  }
+
+  update() {
+    const fleet = this.#fleet;
+    const [label, tone] = CONNECTION[fleet.state];
+    setText(this.#connection, label);
+    this.#connection.dataset.tone = tone;
+    this.#register.hidden = !fleet.mayRegister;
+    this.#signOut.hidden = !token.value;
+    this.#outage.hidden = fleet.state !== "offline";
+    const age = fleet.grant ? ` What is shown is stale: it was last updated ${ago(fleet.age)}.` : "";
+    setText(this.#outage, fleet.state === "offline" ? `${fleet.problem} Trying again.${age}` : "");
+    this.#showTabs();
+    this.#showTitle();
+  }
+
+  #showTabs() {
+    const fleet = this.#fleet;
+    const { id: current } = currentRoute();
+    const all = fleet.plants.map((plant) => plant.id);
+    const ids = all.length <= MOST_TABS ? all : all.filter((id) => id === current);
+    if (ids.join() !== this.#tabIds) {
+      this.#tabIds = ids.join();
+      const tabs = ids.map((id) => el("a.dot", { href: plantLink(id), "data-id": id }, id));
+      fill(this.#tabs, el("a", { href: FLEET }, "Fleet"), tabs);
+    }
+    for (const tab of this.#tabs.children) {
+      const id = tab.dataset.id ?? null;
+      tab.setAttribute("aria-current", id === current ? "page" : "false");
+      if (id) [tab.title, tab.dataset.tone] = HEALTH[healthOf(fleet.find(id), fleet)];
+    }
+  }
+
+  /** A tab in the background still tells of alarms and outages. */
+  #showTitle() {
+    const fleet = this.#fleet;
+    const alarms = fleet.plants.reduce((sum, plant) => sum + (plant.status?.alarms.length ?? 0), 0);
+    const news = fleet.state === "offline" ? "(offline) " : alarms ? `(${count(alarms, "alarm")}) ` : "";
+    document.title = `${news}${currentRoute().id ?? "Fleet"} · Tieline`;
+  }
+}
