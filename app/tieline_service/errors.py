@@ -82,3 +82,7 @@ def unknown_plant(plant_id: str) -> NotFound:
         "GET /v1/plants lists those that are.",
         "unknown_plant",
     )
+
+
+def shutting_down() -> Unavailable:
+    return Unavailable("The service is shutting down. Connect again shortly.", "shutting_down")

@@ -41,6 +41,8 @@ class Replay:
         self._warn = warn
         self._warned: set[str] = set()
         self._start_at: float | None = None
+        self._last_stored: float | None = None
+        self._origin: tuple[float, float] | None = None
         self._shift = 0.0
 
     async def register(self, append: bool) -> None:
@@ -50,41 +52,46 @@ class Replay:
             if error.status != 403 or not await self._is_registered_alike():
                 raise
             self._warn(f"This token may not register plants, so {self._id} is fed as it stands.")
-        if append and (last := (await self._client.plant(self._id))["status"]["t"]) is not None:
-            self._start_at = last + self._plant.dt
+        self._last_stored = (await self._client.plant(self._id))["status"]["t"]
+        if append and self._last_stored is not None:
+            self._start_at = self._last_stored + self._plant.dt
 
     async def play(self, chunks: Iterable[Chunk], show: Callable[[float], None]) -> str:
         """Returns a sentence on what was stored."""
-        began, done, origin = time.monotonic(), 0.0, None
-        feed = self._client.feed(
+        began, done = time.monotonic(), 0.0
+        async with self._client.feed(
             self._id, buffer=_BUFFER_FRAMES, on_error=self._on_error, on_state=self._on_state
-        )
-        async with feed:
+        ) as feed:
             remaining = iter(chunks)
             while (chunk := await asyncio.to_thread(next, remaining, None)) is not None:
-                if not len(chunk.t):
-                    continue
-                if self._start_at is not None:
-                    self._shift, self._start_at = self._start_at - chunk.t[0], None
-                if origin is None or chunk.restart:  # Nobody wants to sit through a recorded outage.
-                    origin = time.monotonic(), float(chunk.t[0])
-                async for fraction in self._send(feed, chunk, *origin):
+                async for fraction in self._send(feed, chunk):
                     show(done + fraction * (chunk.progress - done))
                 done = chunk.progress
         return self._summary(feed, time.monotonic() - began)
 
-    async def _send(self, feed: AsyncFeed, chunk: Chunk, began: float, first: float) -> AsyncIterator[float]:
-        due = began + (chunk.t - first) / self._speed if self._speed else np.zeros(len(chunk.t))
-        start = 0
-        while start < len(due):
-            await asyncio.sleep(max(0.0, due[start] - time.monotonic()))
-            ready = int(np.searchsorted(due, time.monotonic(), side="right"))
-            rows = slice(start, min(max(ready, start + 1), start + _FLAT_OUT_FRAMES))
-            await feed.send_rows(
-                chunk.t[rows] + self._shift, chunk.Y[rows], None if chunk.U is None else chunk.U[rows]
-            )
+    async def _send(self, feed: AsyncFeed, chunk: Chunk) -> AsyncIterator[float]:
+        if not len(chunk.t):
+            return
+        if self._start_at is not None:
+            self._shift, self._start_at = self._start_at - chunk.t[0], None
+        t, start = chunk.t + self._shift, 0
+        if self._origin is None or chunk.restart:  # Nobody wants to sit through a recorded outage.
+            self._origin = time.monotonic(), t[0]
+        while start < len(t):
+            if feed.ignored and self._last_stored is not None:  # Nor through what is already stored.
+                self._origin, self._last_stored = (time.monotonic(), self._last_stored), None
+            due = await self._wait_until_due(t[start : start + _FLAT_OUT_FRAMES], *self._origin)
+            rows = slice(start, start + due)
+            await feed.send_rows(t[rows], chunk.Y[rows], None if chunk.U is None else chunk.U[rows])
             start = rows.stop
-            yield start / len(due)
+            yield start / len(t)
+
+    async def _wait_until_due(self, t: Rows, began: float, first: float) -> int:
+        """Waits for the first of these times, and returns how many are due by then."""
+        if not self._speed:
+            return len(t)
+        await asyncio.sleep(max(0.0, began + (t[0] - first) / self._speed - time.monotonic()))
+        return max(1, int(np.searchsorted(t, first + (time.monotonic() - began) * self._speed, side="right")))
 
     async def _is_registered_alike(self) -> bool:
         registered = (await self._client.plant(self._id))["names"]

@@ -73,7 +73,7 @@ def test_replaying_again_adds_nothing_unless_told_to_append(server, files, plant
     replay = "replay", *files, "--url", server.url, "--speed"
     assert "100 frames stored" in run_tieline(*replay, 0).stdout
 
-    again = run_tieline(*replay, 0)
+    again = run_tieline(*replay, 0.01)  # It would take 200 s, did it not skip what is stored.
     assert "100 frames were ignored" in again.stderr and "--append" in again.stderr
     assert server.status(plant_id)["seq"] == 99
 

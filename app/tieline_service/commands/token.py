@@ -39,13 +39,16 @@ def create(
 ) -> None:
     """Print a new token. From then on, the service needs a token for everything under /v1."""
     from tieline_service.access.tokens import Grant, issue
+    from tieline_service.settings import Settings
 
     grant = Grant(role, _names(plant), _names(topic))
     grant.check()
     token, secret = issue(name, grant)
     _with_tokens(data_dir, nats, lambda store: store.put_token(token))
     typer.echo(secret)
-    typer.echo(f"Token {token.id} is stored only as a hash, and cannot be shown again.", err=True)
+    settings = Settings.load(data_dir=data_dir, nats=nats)
+    place = "the cluster" if settings.nats else settings.data_dir.absolute()
+    typer.echo(f"Token {token.id} is kept in {place}, only as a hash: it cannot be shown again.", err=True)
 
 
 def list_tokens(data_dir: DataDir = None, nats: Nats = None) -> None:

@@ -15,6 +15,8 @@ from tieline_service.wire.frames import FrameDecoder, Frames, Message
 from tieline_service.wire.records import dumps
 
 _INBOX_BYTES = 128 * 1024
+# A longer message is decoded on a thread, which lets other plants run meanwhile.
+_LONG_MESSAGE = 256 * 1024
 _MAX_UNREAD_ERRORS = 1000
 _MAX_RECEIPTS = 65_536
 # A feed this far ahead of the others waits for them.
@@ -51,6 +53,9 @@ class LocalFeed:
 
     async def send(self, message: Message) -> None:
         if self._end:
+            return
+        if len(message) > _LONG_MESSAGE and isinstance(message, str):
+            await self._take_long(message)
             return
         if not self._inbox:
             self._arrived = time.monotonic()
@@ -99,6 +104,8 @@ class LocalFeed:
         self._acknowledge()
         if self._inbox or self._batches:
             self._schedule()
+        else:
+            self._room.wake()
 
     def _schedule(self) -> None:
         if not self._scheduled:
@@ -138,10 +145,22 @@ class LocalFeed:
             self._queue(Frames.join([frames for frames, _ in decoded]), len(messages), decoder)
             return
         for frames, errors in decoded:
-            self.sender.errors += errors
-            receipt = self._queue(frames, 1, decoder)
-            receipt.deserves_ack &= not errors
-            receipt.refused += sum(error.frames for error in errors)
+            self._queue_message(frames, errors, decoder)
+
+    async def _take_long(self, message: str) -> None:
+        while (self._inbox or self._batches or self._must_wait()) and self._end is None:
+            await self._room.wait()
+        decoder, self._arrived = self._plant.decoder, time.monotonic()
+        frames = await asyncio.to_thread(decoder.decode_plain, [message])
+        decoded = await asyncio.to_thread(decoder.decode, message) if frames is None else (frames, [])
+        self._queue_message(*decoded, decoder)
+        self.resume()
+
+    def _queue_message(self, frames: Frames, errors: list[BadFrame], decoder: FrameDecoder) -> None:
+        self.sender.errors += errors
+        receipt = self._queue(frames, 1, decoder)
+        receipt.deserves_ack &= not errors
+        receipt.refused += sum(error.frames for error in errors)
 
     def _queue(self, frames: Frames, messages: int, decoder: FrameDecoder) -> Receipt:
         count = len(frames.rows)
@@ -160,9 +179,9 @@ class LocalFeed:
             message = "The plant was replaced by one with other channels. Send these frames in its layout."
             receipt.refuse(len(frames.rows), BadFrame(message))
             return
-        if len(frames.rows) > plant.frames_per_turn:
-            self._batches.appendleft(_Batch(frames.part(plant.frames_per_turn, None), receipt, decoder))
-            frames = frames.part(0, plant.frames_per_turn)
+        if len(frames.rows) > plant.turn.frames:
+            self._batches.appendleft(_Batch(frames.part(plant.turn.frames, None), receipt, decoder))
+            frames = frames.part(0, plant.turn.frames)
         now = time.monotonic()
         plant.offer(frames, receipt, now)
         plant.metrics.processing_seconds.observe(time.monotonic() - self._arrived)

@@ -60,6 +60,7 @@ class History:
     async def subscribe(self, plant: LivePlant, view: View, after: int | None) -> Subscriber:
         if after is not None:
             await self._checked(plant.id, after)
+        plant.check_running()
         head = plant.pipeline.caught_up()
         if after is not None and after > head.seq + _MAX_AHEAD:
             message = f"after: {after} is far beyond the plant's last seq, {head.seq - 1}. Leave it out."
@@ -163,7 +164,9 @@ class History:
         state = SavedState.of(checkpoint)
         size = (stop - checkpoint.seq) * state.width * 8
         frames = (await store.frames(plant.id, checkpoint.seq, stop))[:size]
-        if len(frames) < size or await store.first_seq(plant.id) > checkpoint.seq:
+        expired = len(frames) < size or await store.first_seq(plant.id) > checkpoint.seq
+        plant.check_running()  # Or what was read may belong to a new plant with the same id.
+        if expired:
             raise await self._expired(plant.id, after)
         return jobs.Replay(
             design, checkpoint.seq, state, frames, bool(restarts), Window(after, min(last, stop - 1))

@@ -23,13 +23,11 @@ from tieline_service.runtime.journal import Journal, Mark, PlantLog
 from tieline_service.runtime.pipeline import Pipeline
 from tieline_service.runtime.pulse import Pulse
 from tieline_service.runtime.saved import Tail
+from tieline_service.runtime.turn import Turn
 from tieline_service.settings import Settings
 from tieline_service.wire.binary import Rows
 from tieline_service.wire.frames import FrameDecoder, Frames
 
-# One turn of the event loop takes about this many values, or this many of the costlier incomplete frames.
-_VALUES_PER_TURN = 48_000
-_INCOMPLETE_PER_TURN = 32
 _RATE_EVENT_SECONDS = 60.0
 
 
@@ -75,6 +73,7 @@ class LivePlant:
         self._rate_announced_at = -math.inf
         self._first_seq = self.log.seq
         self._layout: object = None
+        self._end: ServiceError | None = None
         self._adopt(designed)
 
     @property
@@ -133,6 +132,10 @@ class LivePlant:
             pulse.silent = True
             self.pipeline.announce("feed_silent", f"No new frame has arrived for {quiet:.1f} s.")
 
+    def check_running(self) -> None:
+        if self._end:
+            raise self._end
+
     def pause_for_good(self) -> None:
         """Takes no more frames. Slots that are still open stay unacknowledged, so their feeds resend."""
         self.paused = True
@@ -143,6 +146,7 @@ class LivePlant:
         self._next_turn = None
 
     def end(self, reason: ServiceError) -> None:
+        self._end = reason
         self.pause_for_good()
         self.hub.end(reason)
         for feed in list(self.feeds):
@@ -158,8 +162,7 @@ class LivePlant:
             self.decoder = FrameDecoder(plant.outputs, plant.known_inputs)
             self.tally = Tally(len(self.channels))
             self.missing = np.zeros(len(self.channels))
-        values = len(self.channels) + len(plant.states) + len(plant.inputs)
-        self.frames_per_turn = min(max(_VALUES_PER_TURN // values, 16), 1024)
+        self.turn = Turn.of(plant)
         self.aligner = Aligner(
             dt=plant.dt,
             wait=plant.alignment.wait,
@@ -177,7 +180,7 @@ class LivePlant:
         if self._next_turn is not None or not closed:
             return
         rows, jump = closed.popleft()
-        if len(rows) > _INCOMPLETE_PER_TURN and (count := self._piece_length(rows)) < len(rows):
+        if len(rows) > self.turn.incomplete and (count := self.turn.length(rows)) < len(rows):
             closed.appendleft(Stretch(rows[count:]))
             rows = rows[:count]
         self._note_arrival()
@@ -186,12 +189,6 @@ class LivePlant:
         self.pipeline.advance(rows)
         if closed:
             self._next_turn = self._loop.call_soon(self._continue)
-
-    def _piece_length(self, rows: Rows) -> int:
-        incomplete = np.flatnonzero(np.isnan(rows[: self.frames_per_turn]).any(axis=1))
-        if len(incomplete) > _INCOMPLETE_PER_TURN:
-            return int(incomplete[_INCOMPLETE_PER_TURN])
-        return self.frames_per_turn
 
     def _continue(self) -> None:
         self._next_turn = None

@@ -18,6 +18,7 @@ from tieline_service.errors import (
     ServiceError,
     StoreError,
     Unavailable,
+    shutting_down,
     unknown_plant,
 )
 from tieline_service.metrics import Metrics
@@ -41,6 +42,7 @@ log = logging.getLogger(__name__)
 
 _WATCH_SECONDS = 0.5
 _EXPIRE_SECONDS = 2.0
+_TIDY_SECONDS = 600.0
 _OPENING_AT_ONCE = 8
 _STOP_SECONDS = 2.0
 
@@ -65,11 +67,17 @@ class LocalPlants:
         self._opening_places = asyncio.Semaphore(_OPENING_AT_ONCE)
         self._tasks: set[asyncio.Task[None]] = set()
         self._stopping = False
+        self._fault: str | None = None
         metrics.registry.register(PlantCollector(self.live))
 
     async def start(self) -> None:
-        for work in (self._journal.commit_forever(), self._watch_forever(), self._expire_forever()):
-            self._spawn(work)
+        for duty in (
+            self._journal.commit_forever,
+            self._watch_forever,
+            self._expire_forever,
+            self._tidy_forever,
+        ):
+            self._spawn(duty())
         for plant_id in await self._store.plant_ids() if self._adopt_all else ():
             self.adopt(plant_id)
 
@@ -84,14 +92,14 @@ class LocalPlants:
             task.cancel()
         for plant in self.live.values():
             self._journal.abandon(plant.log)
-            plant.end(_shutting_down())
+            plant.end(shutting_down())
         await self._workers.close()
 
     def problem(self) -> str | None:
         if self._stopping:
-            return str(_shutting_down())
-        if self._journal.failure:
-            return str(self._journal.failure)
+            return str(shutting_down())
+        if self._fault or self._journal.failure:
+            return self._fault or str(self._journal.failure)
         return f"{len(self._opening)} stored plants are still opening." if self._opening else None
 
     def adopt(self, plant_id: str) -> asyncio.Task[None]:
@@ -166,11 +174,7 @@ class LocalPlants:
         return LocalFeed(await self._get(plant_id), counts)
 
     async def subscribe(self, plant_id: str, view: View, after: int | None) -> Subscription:
-        plant = await self._get(plant_id)
-        subscriber = await self._history.subscribe(plant, view, after)
-        if self.live.get(plant_id) is not plant:
-            subscriber.end(Unavailable("The plant was closed just now. Try again."))
-        return subscriber
+        return await self._history.subscribe(await self._get(plant_id), view, after)
 
     async def history(self, plant_id: str, query: HistoryQuery) -> AsyncGenerator[bytes]:
         async for piece in self._history.read(await self._get(plant_id), query):
@@ -183,12 +187,12 @@ class LocalPlants:
             raise NotFound(
                 f"There is no spectrum yet: the first needs {frames} frames. Ask later.", "no_spectrum"
             )
-        return spectrum_record(spectrum, full)
+        return await asyncio.to_thread(spectrum_record, spectrum, full)
 
     async def _get(self, plant_id: str) -> LivePlant:
         await self._opened(plant_id)
         if self._stopping:
-            raise _shutting_down()
+            raise shutting_down()
         if plant_id in self._failed:
             raise Conflict(self._failed[plant_id], "plant_failed")
         if plant_id not in self.live:
@@ -222,7 +226,7 @@ class LocalPlants:
         if plant is not None and plant.designed.has_same_document(designed):
             return plant
         if self._stopping:
-            raise _shutting_down()
+            raise shutting_down()
         if self._journal.failure:
             raise StoreError(str(self._journal.failure))
         if plant is None:
@@ -269,18 +273,23 @@ class LocalPlants:
             with suppress(StoreError):  # The journal reports a failing store.
                 oldest = time.time() - 3600 * settings.retention_hours
                 await self._store.expire(oldest, int(settings.retention_mib * MIB))
-            if not self._opening:
-                await self._designer.forget_unused()
+
+    async def _tidy_forever(self) -> None:
+        while True:
+            await asyncio.sleep(_TIDY_SECONDS)
+            await self._designer.forget_unused()
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
         self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(self._on_task_done)
         return task
 
-
-def _shutting_down() -> Unavailable:
-    return Unavailable("The service is shutting down. Connect again shortly.", "shutting_down")
+    def _on_task_done(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            log.error("a background task failed", exc_info=error)
+            self._fault = "A background task failed. Restart the service, and please report its log."
 
 
 def _registration(plant: LivePlant) -> Json:

@@ -8,9 +8,9 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
-from tieline_service.errors import Overloaded, Unavailable
+from tieline_service.errors import Overloaded, Unavailable, shutting_down
 
 T = TypeVar("T")
 
@@ -42,11 +42,12 @@ class _Worker:
 
 
 class Workers:
-    """Starts processes as they are needed. One that overruns its time, or is abandoned, is killed."""
+    """Starts processes as they are needed. One that overruns its time is killed."""
 
     def __init__(self) -> None:
         self._idle: list[_Worker] = []
         self._all: set[_Worker] = set()
+        self._closed = False
 
     async def run(self, job: Callable[[], T], seconds: float | None) -> T:
         """The result of `job`, which must be picklable. Raises what it raises, or TimeoutError."""
@@ -59,6 +60,8 @@ class Workers:
                 succeeded, result = cast(tuple[bool, object], await worker.receive())
         except BaseException as error:
             self._retire(worker)
+            if self._closed and isinstance(error, Exception):
+                raise shutting_down() from None
             if isinstance(error, asyncio.IncompleteReadError | ConnectionError):
                 raise Unavailable("A worker process died, perhaps for lack of memory. Try again.") from error
             raise
@@ -74,12 +77,14 @@ class Workers:
             self._retire(worker)
 
     async def close(self) -> None:
-        workers, self._idle = list(self._all), []
+        workers, self._idle, self._closed = list(self._all), [], True
         for worker in workers:
             self._retire(worker)
         await asyncio.gather(*(worker.process.wait() for worker in workers))
 
     async def _acquire(self) -> _Worker:
+        if self._closed:
+            raise shutting_down()
         while self._idle:
             worker = self._idle.pop()
             if worker.process.returncode is None:
@@ -107,13 +112,24 @@ class Lane:
         self._workers = workers
         self._places = asyncio.Semaphore(width)
         self._waiting = 0
+        self._running: set[asyncio.Task[Any]] = set()
 
     async def run(self, job: Callable[[], T], seconds: float | None = None) -> T:
         if self._waiting >= _MAX_WAITING:
             raise Overloaded(f"{_MAX_WAITING} requests like this are already waiting. Try again shortly.")
         self._waiting += 1
         try:
-            async with self._places:
-                return await self._workers.run(job, seconds)
+            await self._places.acquire()
         finally:
             self._waiting -= 1
+        # A job whose caller has left runs on, as ending it would cost the next caller a new process.
+        task = asyncio.create_task(self._workers.run(job, seconds))
+        self._running.add(task)
+        task.add_done_callback(self._finish)
+        return await asyncio.shield(task)
+
+    def _finish(self, task: asyncio.Task[Any]) -> None:
+        self._running.discard(task)
+        self._places.release()
+        if not task.cancelled():
+            task.exception()  # Marks it as seen, in case nobody is waiting.

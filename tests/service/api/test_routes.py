@@ -1,6 +1,7 @@
 import json
 import struct
 
+import numpy as np
 import pytest
 
 from tests.support.samples import (
@@ -144,6 +145,22 @@ def test_status_and_metrics_follow_the_feed(server, plant_id):
 
     server.http.delete(f"/v1/plants/{plant_id}")
     assert plant_id not in server.http.get("/metrics").text
+
+
+def test_an_oscillation_shows_in_the_status_and_the_metrics(server, plant_id):
+    server.register(plant_id, {"dt": 0.02, "H": [[1]], "R": 1e-4, "spectrum": {"segment": 128}})
+    t = 0.02 * np.arange(640)
+    y = 0.5 * np.sin(2 * np.pi * 3 * t) + 0.01 * np.random.default_rng(0).normal(size=len(t))
+    server.post(plant_id, as_frames(t, y[:, np.newaxis]))
+    assert server.status(plant_id)["health"] == "alarm"
+    assert (
+        server.metric("tieline_alarms_active", plant=plant_id) == len(server.status(plant_id)["alarms"]) == 1
+    )
+    labels = {"plant": plant_id, "input": "d1"}
+    assert server.metric("tieline_band_rms", band="1-5", **labels) == pytest.approx(0.5 / 2**0.5, rel=0.02)
+    labels |= {"kind": "peak", "alarm": "0"}
+    assert server.metric("tieline_oscillation_frequency_hertz", **labels) == pytest.approx(3, abs=0.05)
+    assert server.metric("tieline_oscillation_amplitude", **labels) == pytest.approx(0.5, rel=0.05)
 
 
 def test_the_api_docs_need_no_other_host(server):

@@ -91,6 +91,21 @@ def test_frames_sent_just_before_closing_are_kept(server, plant_id):
     wait_until(lambda: server.status(plant_id)["seq"] == 2999)
 
 
+def test_long_messages_keep_their_place_among_short_ones(server, plant_id):
+    server.register(plant_id, LAGGED)
+    t, Y = simulate(LAGGED, 14_002)
+    frames = as_frames(t, Y)
+    named = [{"t": frame["t"], "y": {"y1": frame["y"][0]}} for frame in frames[7001:14_001]]
+    with server.socket(f"{plant_id}/ingest?counts=true") as feed:
+        for message in (frames[0], frames[1:7001], [*named, "no frame"], frames[0], frames[-1]):
+            feed.send(json.dumps(message))
+        replies = [receive(feed)]
+        while replies[-1].get("messages") != 5:
+            replies.append(receive(feed))
+    assert replies[-1].items() >= {"seq": 14_001, "ignored": 1, "refused": 1}.items()
+    assert_records_match(server.history(plant_id), unbroken_run(LAGGED, t, Y).live)
+
+
 def test_two_feeds_share_a_plant_and_no_ack_covers_an_open_slot(server, plant_id):
     document = THREE_SENSORS | {"alignment": {"wait": 600}}
     server.register(plant_id, document)
