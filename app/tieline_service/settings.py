@@ -28,10 +28,18 @@ class Settings(BaseSettings):
     log_format: Literal["auto", "json", "text"] = "auto"
 
     data_dir: Path = Path("tieline-data")
-    nats: str | None = None
+    nats: str | None = Field(None, repr=False)
     fsync: bool = False
     retention_hours: PositiveFloat = 168
     retention_mib: PositiveFloat = 10_240
+
+    nats_prefix: str = Field("tieline", pattern=r"^[A-Za-z][A-Za-z0-9-]{0,31}$")
+    nats_replicas: int | None = Field(None, ge=1, le=5)
+    nats_creds: Path | None = None
+    nats_ca: Path | None = None
+    nats_cert: Path | None = None
+    nats_key: Path | None = None
+    lease_seconds: float = Field(2.5, ge=1, le=60)
 
     insecure: bool = False
     allowed_hosts: CommaList = ()
