@@ -1,4 +1,4 @@
-"""The event loop: uvloop wherever it exists."""
+"""Running coroutines."""
 
 import asyncio
 import sys
@@ -9,8 +9,22 @@ T = TypeVar("T")
 
 
 def run_async(main: Coroutine[Any, Any, T]) -> T:
+    """On uvloop, wherever it exists."""
     if sys.platform == "win32":
         return asyncio.run(main)
     import uvloop
 
     return uvloop.run(main)
+
+
+async def until_first_ends(*work: Coroutine[Any, Any, object]) -> None:
+    """Runs all until one returns or raises, and then cancels the others."""
+    tasks = [asyncio.create_task(each) for each in work]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    for task in done:
+        task.result()

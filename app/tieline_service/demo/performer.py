@@ -11,6 +11,7 @@ import numpy as np
 from tieline_service.client import AsyncClient, ClientError
 from tieline_service.client.endpoint import Backoff, Json
 from tieline_service.demo.scenes import Scene
+from tieline_service.loop import until_first_ends
 
 # Sent at once, so that there are plots and a spectrum to look at from the start.
 _PRELUDE_SECONDS = 20.0
@@ -33,7 +34,7 @@ class Performer:
             try:
                 await self._register(client)
                 waiting = False
-                await self._perform(client)
+                await until_first_ends(self._listen(client), self._feed(client))
             except ClientError as error:
                 if not error.may_pass and error.code not in ("unknown_plant", "plant_deleted"):
                     raise
@@ -62,15 +63,6 @@ class Performer:
         self._origin = time.time() - _PRELUDE_SECONDS
         if status["t"] is not None:
             self._origin = max(self._origin, status["t"] + scene.dt)
-
-    async def _perform(self, client: AsyncClient) -> None:
-        tasks = [asyncio.create_task(work) for work in (self._listen(client), self._feed(client))]
-        try:
-            await asyncio.gather(*tasks)
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.wait(tasks)
 
     async def _feed(self, client: AsyncClient) -> None:
         dt, sent = self.scene.dt, 0

@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+import sys
 from collections.abc import Coroutine
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -13,6 +14,7 @@ from tieline_service.client import AsyncClient
 from tieline_service.demo.display import show_forever
 from tieline_service.demo.performer import Performer
 from tieline_service.demo.scenes import load_scenes
+from tieline_service.loop import until_first_ends
 from tieline_service.server import PortBusy, open_server
 from tieline_service.settings import Settings
 
@@ -41,6 +43,10 @@ class Demo:
             server.app.state.truths = {each.scene.plant_id: each.truth for each in self._performers}
             serving = asyncio.create_task(server.serve_until_stopped())
             await asyncio.sleep(0)  # The server now answers Ctrl-C.
+            if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:
+                signal.signal(
+                    signal.SIGHUP, server.handle_exit
+                )  # Closing the terminal leaves no data either.
             self._console.print(f"Tieline is running. Open {server.url} for the dashboard; Ctrl-C stops it.")
             try:
                 async with AsyncClient(server.url, token) as client:
@@ -50,15 +56,5 @@ class Demo:
                 await serving
 
     async def _perform_until(self, stop: Coroutine[Any, Any, object], client: AsyncClient) -> None:
-        work = [
-            stop,
-            show_forever(self._console, self._performers),
-            *(p.run(client) for p in self._performers),
-        ]
-        tasks = [asyncio.create_task(each) for each in work]
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
-        for task in done:
-            task.result()
+        performances = (performer.run(client) for performer in self._performers)
+        await until_first_ends(stop, show_forever(self._console, self._performers), *performances)
