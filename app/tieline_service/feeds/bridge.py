@@ -62,7 +62,7 @@ async def _await_plant(client: AsyncClient, config: BridgeConfig, service: Notic
     backoff = Backoff()
     while True:
         try:
-            return PlantOutline.of((await client.plant(config.plant))["plant"])
+            return PlantOutline.of((await client.plant(config.plant))["names"])
         except ClientError as error:
             if not error.may_pass:
                 raise

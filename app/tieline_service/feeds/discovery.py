@@ -14,7 +14,7 @@ async def discover(config: SourceConfig) -> list[FoundTag]:
         tags = await open_source(config).discover()
     except (SourceError, OSError) as error:
         raise SourceError(
-            f"{config.address}: {explain(error)}. Check the address and the firewall"
+            f"{config.address}: {explain(error)}. Check the address, the access rights and the firewall"
         ) from error
     if not tags:
         raise SourceError(f"{config.address} shows no tag with a number for a value. Check its access rights")

@@ -14,8 +14,9 @@ from typing import Any
 from asyncua import ua
 from asyncua.client.client import Client
 from asyncua.common.node import Node
-from asyncua.ua.uaerrors import UaError, UaStatusCodeError, UaStringParsingError
+from asyncua.ua.uaerrors import UaStatusCodeError, UaStringParsingError
 
+from tieline.errors import TielineError
 from tieline_service.feeds.config import OpcUaConfig
 from tieline_service.feeds.held import HeldValues, Report, sample_while
 from tieline_service.feeds.outlet import Outlet
@@ -83,7 +84,9 @@ class OpcUaSource:
             await client.set_security_string(config.security or "")
             await client.connect()
             yield client
-        except (UaError, ValueError) as error:
+        except TielineError:
+            raise
+        except Exception as error:  # asyncua raises many kinds, from its sockets, parsers and ciphers
             raise SourceError(explain(error)) from error
         finally:
             with suppress(Exception):  # the connection may be gone already

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tieline import Plant
 from tieline_service.recordings.mapping import MappingError, Tag, factor_to_plant
 from tieline_service.recordings.names import match_names, suggestion
 from tieline_service.recordings.recording import Channel, Floats
@@ -27,12 +26,9 @@ class PlantOutline(NamedTuple):
     units: Mapping[str, str]
 
     @classmethod
-    def of(cls, document: Mapping[str, Any]) -> "PlantOutline":
-        if "R" in document:  # the whole document, in which defaults may be left out
-            plant = Plant.from_dict(document)
-            document = {key: getattr(plant, key) for key in (*cls._fields, "angles")}
-        units = dict(document.get("units") or {}) | dict.fromkeys(document.get("angles") or (), "rad")
-        return cls(document["dt"], document["outputs"], document.get("known_inputs") or (), units)
+    def of(cls, names: Mapping[str, Any]) -> "PlantOutline":
+        units = names["units"] | dict.fromkeys(names["angles"], "rad")
+        return cls(names["dt"], names["outputs"], names["known_inputs"], units)
 
 
 class Notices:

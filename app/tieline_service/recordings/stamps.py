@@ -52,7 +52,7 @@ _COMPACT = re.compile(
     r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _-]?(\d\d)(\d\d)(\d\d)?(?:[.,]?(\d+))?)?(z|[-+]\d{4})?"
 )
 _AFTER_CLOCK = re.compile(
-    r"\s*(?:(?P<half>[ap])\.? ?m\b\.?)?\s*(?P<zone>[a-z]{1,5})?\s*"
+    r"\s*(?:(?P<half>[ap])\.? ?m\b\.?)?\s*(?P<zone>z|utc|mes?z|msk|[a-z]{1,4}t)?\s*"
     r"(?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?\s*(?:\[[\w/+-]+\]|\([\w ]+\))?"
     r"\s*(?P<year>\d{4})?"
 )
@@ -72,7 +72,7 @@ class Stamp(NamedTuple):
     """A zone name that does not fix the offset."""
     has_clock: bool = True
     period: int = 86_400
-    """When a time without a date starts again: `59:59.9` lacks the hour too."""
+    """When a time without a date starts again: `59:59.9` lacks the hour too, and a duration never does."""
 
 
 def split_stamp(cell: str) -> Stamp | None:
@@ -80,6 +80,9 @@ def split_stamp(cell: str) -> Stamp | None:
     text = re.sub(r"(?<=:\d\d) - \d.*", "", text)  # an interval counts from its start
     if len(text) > 80:
         return None
+    if duration := re.fullmatch(r"(\d+) days?,? (\d\d?):(\d\d):(\d\d(?:\.\d+)?)", text):
+        days, hours, minutes, seconds = map(float, duration.groups())
+        return Stamp((), 86_400 * days + 3600 * hours + 60 * minutes + seconds, period=0)
     if compact := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second, fraction, zone = compact.groups("")
         clock = f" {hour}:{minute}:{second or 0}.{fraction or 0}{zone}" if hour else ""

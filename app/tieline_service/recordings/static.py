@@ -13,6 +13,7 @@ from tieline_service.recordings.options import RecordingError
 from tieline_service.recordings.recording import Floats, Recording, quoted
 from tieline_service.recordings.units import conversion, is_angle
 
+_LARGEST = 1e20
 _MOST_CHANNELS = 200
 _SEGMENT, _SEGMENTS = 512, 8
 _MEDIAN_TO_STD = 1.4826
@@ -56,8 +57,11 @@ def _rounded(value: float, digits: int) -> float:
 
 
 def _present(recording: Recording, index: int) -> Floats:
+    """A channel's first values, without glitches such as 3.4e38 that would set its whole scale."""
     values = recording.head.values[:, index]
-    return values[np.abs(values) < 1e30]
+    values = values[np.abs(values) < _LARGEST]
+    low, high = np.quantile(values, [0.01, 0.99]) if len(values) else (0, 0)
+    return values[np.abs(values - low) <= 1000 * max(high - low, abs(low))] if high > low else values
 
 
 def _choose(recording: Recording, wanted: Sequence[str] | None) -> list[int]:

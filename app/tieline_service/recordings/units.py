@@ -61,7 +61,7 @@ _FOLDED = {unit.symbol.lower(): unit for unit in reversed(_UNITS)} | {
 }
 _BRACKETED = re.compile(r"(.*?\S)[\s_]*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
 _SUFFIX = re.compile(
-    r"(.*?\S)(?:[\s_./]+|\s+in\s+)(deg|degs|degrees?|°|rad|radians?|kv|ka|hz|[kmg]w|[km]var|pu)",
+    r"(.*?\S)(?:[\s_./]+|\s+in\s+)(deg|degs|degrees?|°|rad|radians?|kv|ka|hz|[kmg]w|[km]var|pu|p\.u\.)",
     re.IGNORECASE,
 )
 
@@ -96,7 +96,7 @@ def split_bracketed_unit(label: str) -> tuple[str, str]:
         return label, ""
     name, square, text = match[1], match[2] is not None, match[2] or match[3] or ""
     is_phase = text == "A" and not square and not re.search(r"(?i)cur|amp|(?<![a-z])i", name)
-    if (find_unit(text) and not is_phase) or (square and not text.strip().isdigit()):
+    if (find_unit(text) and not is_phase) or (square and re.fullmatch(r"(?!\d+$)\S{0,12}", text.strip())):
         return name, tidy_unit(text)
     return label, ""
 

@@ -11,9 +11,12 @@ from zoneinfo import ZoneInfo
 import c104
 import pytest
 from asyncua import Server, ua
+from asyncua.crypto.cert_gen import setup_self_signed_certificate
+from asyncua.crypto.permission_rules import User, UserRole
 
 from tests.service.feeds.bridging import bridging, static, until, until_latest
 from tests.service.recordings.reading import near, utc
+from tieline import TielineError
 from tieline_service.feeds.config import HeldConfig, source_at
 from tieline_service.feeds.discovery import discover
 from tieline_service.feeds.held import HeldValues, Report
@@ -85,11 +88,22 @@ def test_information_objects(kind, structure, objects, values):
 
 
 @asynccontextmanager
-async def opcua_server():
-    opc = Server()
+async def opcua_server(folder):
+    """With and without encryption. A named user must give the password."""
+
+    class Users:
+        def get_user(self, iserver, username=None, password=None, certificate=None):
+            return User(UserRole.User) if username is None or password == "secret" else None
+
+    opc = Server(user_manager=Users())
     await opc.init()
     opc.set_endpoint(address := f"opc.tcp://127.0.0.1:{free_port()}/scada")
-    opc.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+    policies = [ua.SecurityPolicyType.NoSecurity, ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt]
+    opc.set_security_policy(policies)
+    key, certificate = folder / "key.pem", folder / "certificate.der"
+    await setup_self_signed_certificate(key, certificate, "urn:example:test", "localhost", [], {})
+    await opc.load_certificate(certificate)
+    await opc.load_private_key(key)
     space = await opc.register_namespace("urn:example:bay")
     bay = await opc.nodes.objects.add_object(space, "Bay")
     volts = await bay.add_variable(ua.NodeId("V", space), "Voltage", 230.0)
@@ -108,13 +122,23 @@ async def write(node, value, status=0, age=0):
     await node.write_value(ua.DataValue(ua.Variant(value), ua.StatusCode(status), SourceTimestamp=stamp))
 
 
-def test_opcua(tmp_path, server, plant_id, caplog):
+def test_opcua(tmp_path, server, plant_id, caplog, monkeypatch):
     server.register(plant_id, static("V", "P", dt=0.1, units={"V": "V"}))
 
     async def main():
-        async with opcua_server() as (opc, address, volts, power):
+        async with opcua_server(tmp_path) as (opc, address, volts, power):
             found = await discover(source_at(address))
             assert found == [("ns=2;s=V", "kV", 230, "Bay/Voltage"), ("ns=2;s=P", "", 80, "Bay/Power")]
+            secure = {
+                "security": f"Basic256Sha256,SignAndEncrypt,{tmp_path}/certificate.der,{tmp_path}/key.pem",
+                "application_uri": "urn:example:test",
+                "username": "operator",
+            }
+            monkeypatch.setenv("TIELINE_OPCUA_PASSWORD", "wrong")
+            with pytest.raises(TielineError, match="BadUserAccessDenied"):
+                await discover(source_at(address).model_copy(update=secure))
+            monkeypatch.setenv("TIELINE_OPCUA_PASSWORD", "secret")
+            assert await discover(source_at(address).model_copy(update=secure)) == found
             sources = f"""[sources.scada]
             address = "{address}"
             max_age = 600

@@ -65,11 +65,7 @@ def use(path):
         assert (np.diff(t) >= 0).all()
         assert not np.isinf(recording.head.values).any()
         assert summarise(recording)
-        document = static_plant(recording)
-    except TielineError:
-        return False
-    plant = Plant.from_dict(document)
-    try:
+        plant = Plant.from_dict(static_plant(recording))
         assert sum(len(frames.t) for frames in plant_slots(recording, plant)) <= 10_001 * len(t)
     except TielineError:
         return False

@@ -209,6 +209,7 @@ def test_a_static_plant_is_measured_from_the_data(tmp_path):
     rng = np.random.default_rng(6)
     t = np.arange(3000) / 30
     volts = 230 + 2 * np.sin(2 * np.pi * 0.4 * t) + 0.01 * rng.normal(size=len(t))
+    volts[1000] = 1e9
     angle = (170 + 10 * t + 0.1 * rng.normal(size=len(t)) + 180) % 360 - 180
     values = np.column_stack([volts, angle, np.zeros(len(t)), t > 50])
     recording = open_recording(

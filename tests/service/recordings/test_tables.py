@@ -39,6 +39,8 @@ SAME_TABLE = {
     "tabs": PLAIN.replace(",", "\t"),
     "bars": PLAIN.replace(",", "|"),
     "spaces": each_line(PLAIN, lambda line: "  " + line.replace(",", "    ")),
+    "spaces and units": "Time (s)  Vm [pu]  P (MW)\n" + BODY.replace(",", "  "),
+    "spaces below a title": "Report of the north bay\n" + PLAIN.replace(",", " "),
     "spaces after commas": PLAIN.replace(",", ", "),
     "decimal commas": EUROPEAN,
     "decimal commas and tabs": EUROPEAN.replace(";", "\t"),
@@ -101,6 +103,10 @@ def test_the_same_table_however_it_is_saved(tmp_path, form):
         ("time,1,2\n", ["1", "2"], ["", ""]),
         ("time,Va,Ia\n[s],[°],[kA]\n", ["Va", "Ia"], ["deg", "kA"]),
         ("time,Va,flow\n,DEG,m3/h\n", ["Va", "flow"], ["deg", "m3/h"]),
+        ("time,Va,Vm\nTime,deg,kV\n", ["Va", "Vm"], ["deg", "kV"]),
+        ("Bay 4,,\n", ["column2", "column3"], ["", ""]),
+        ("time,N,S,\n,Vm,Vm,\n,x,x,\n", ["N", "S"], ["", ""]),
+        ("N,N,S,\ntime,Vm,Vm,\n", ["N Vm", "S Vm"], ["", ""]),
         ("time,Va_deg,Voltage (A)\n", ["Va_deg", "Voltage (A)"], ["deg", ""]),
         ("time,V (kV),V (deg)\n", ["V (kV)", "V (deg)"], ["kV", "deg"]),
         ("time,x[1],x[2]\n", ["x[1]", "x[2]"], ["", ""]),
@@ -173,6 +179,8 @@ def test_a_decimal_mark_that_shows_only_late(tmp_path):
     ("content", "remedy"),
     [
         ("", "empty"),
+        ("time bus voltage P\n" + BODY.replace(",", " "), "4 words"),
+        ("time,0.0,0.1,0.2,0.3\nV,1,2,3,4\n", "Transpose"),
         (HEADER, "no rows"),
         ("time\tP\n0\t1,234\n1\t1,250\n", "--decimal"),
         ("time;P\n0;998\n1;1.002\n", "--decimal"),
@@ -195,6 +203,7 @@ def test_refusals_name_the_remedy(tmp_path, content, remedy):
 
 def test_flags_settle_what_the_file_does_not(tmp_path):
     path = saved(tmp_path, "time\tP\n0\t1,234\n1\t1,250\n")
+    assert "--decimal ." in read(saved(tmp_path, "time;P\n0;2,590\n", "doubt.csv")).warnings
     assert read(path, decimal=",")["P"].tolist() == [1.234, 1.25]
     assert read(path, decimal=".")["P"].tolist() == [1234, 1250]
     assert read(saved(tmp_path, "P\n43,25\n44\n42,1\n"), decimal=",")["P"].tolist() == [43.25, 44, 42.1]
@@ -328,3 +337,44 @@ def test_a_date_that_is_no_time_of_the_row(tmp_path):
     assert read(saved(tmp_path, "time,V,calibrated,P\n" + rows)).values.tolist() == [
         [k, -k] for k in range(4)
     ]
+
+
+def lines(form):
+    return "".join(form.format(k=k, half=k // 2, turn="ab"[k % 2]) + "\n" for k in range(8))
+
+
+@pytest.mark.parametrize(
+    ("text", "names", "step"),
+    [
+        ("HDR,FREQUENCY\n" + lines("FREQ,2019080900000{k},{k}.0") + "FTR,8", ["FREQ"], 1),
+        ("x-axis,1\nsecond,Volt\n" + lines("{k}.0E-03,+{k}.0E+00"), ["1"], 0.001),
+        (
+            "Time\t10:00:00\t\nX0\t0.1\t\n***End***\t\t\nX\tV\tComment\n" + lines("0.{k}\t{k}"),
+            ["V", "Comment"],
+            0.1,
+        ),
+        ('"time" "V"\n' + "".join(f'"{k + 1}" 0.{k} {k}\n' for k in range(8)), ["V"], 0.1),
+        ("Timestamp   V\n" + lines("2025-04-28 10:00:0{k}  {k}"), ["V"], 1),
+        ("time,V\n" + lines("{k} days 00:00:00.5,{k}.0D+00"), ["V"], 86400),
+        ("Date,Time,Offset,V\n" + lines("2025-04-28,10:00:00,-0{k}:00,{k}"), ["V"], 3600),
+        ("entity_id,state,time\n" + lines("{turn},{half},{k}"), ["a state", "b state"], 2),
+        ("ts,device,V,P\n" + lines("{k},{turn},{half},0"), ["a V", "a P", "b V", "b P"], 2),
+        (
+            ";Date,Time,Millitm,Tagname,Value,Status\n" + lines("04/28/2025,10:00:00,{half},{turn},{half},"),
+            ["a", "b"],
+            0.001,
+        ),
+    ],
+    ids=range(10),
+)
+def test_the_habits_of_instruments_and_historians(tmp_path, text, names, step):
+    table = read(saved(tmp_path, text))
+    present = ~np.isnan(table.values[:, 0])
+    assert table.names == names
+    assert table.values[present, 0].tolist() == list(range(present.sum()))
+    assert np.diff(table.t[present]) == near([step] * (7 if present.sum() > 4 else 3))
+
+
+def test_a_blank_line_in_a_lone_column_is_a_lost_frame(tmp_path):
+    table = read(saved(tmp_path, "V\n3\n\n1\n2\n\n"))
+    assert (table["V"], "line 3" in table.warnings) == (near([3, NAN, 1, 2]), True)

@@ -13,6 +13,7 @@ _FAULT = re.compile(
     r"|error|invalid|missing",
     re.IGNORECASE,
 )
+_FORTRAN_EXPONENT = re.compile(r"(?<=\d)D(?=[-+]\d+$)")
 _SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:[, '’]\d{3})+|(?:,\d\d)+,\d{3})(?:\.\d*)?"),  # noqa: RUF001
@@ -43,6 +44,7 @@ def read_number(cell: str, mark: str) -> float | None:
         cell = re.sub(r"[²³¹⁰-₉]", "?", cell)  # NFKC would turn 10² into 102
         cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
     cell = cell.strip().removeprefix("'")
+    cell = _FORTRAN_EXPONENT.sub("e", cell)
     number = read_with_mark(cell, mark)
     if number is None:
         number = read_with_mark(cell, "," if mark == "." else ".")

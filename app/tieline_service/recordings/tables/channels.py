@@ -72,7 +72,9 @@ class TagChannels:
         return factor
 
     def channels(self) -> tuple[Channel, ...]:
-        return tuple(self._channel(tag, column) for tag in self._numbers for column in self._group.values)
+        channels = [self._channel(tag, column) for tag in self._numbers for column in self._group.values]
+        names = numbered_apart([channel.name for channel in channels])
+        return tuple(channel._replace(name=name) for channel, name in zip(channels, names, strict=True))
 
     def _channel(self, tag: str, column: Column) -> Channel:
         group = self._group

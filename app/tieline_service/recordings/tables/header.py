@@ -1,15 +1,15 @@
-"""Where a table's data begin, and what its columns are called."""
+"""Where a table's data begin, and which rows above them are its header."""
 
-import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass
 
 from tieline_service.recordings.options import RecordingError
 from tieline_service.recordings.tables.cells import Kind, kind_of
+from tieline_service.recordings.tables.labels import is_title, is_units_row, labels_and_units, names_time
 from tieline_service.recordings.tables.rows import Block, Row
-from tieline_service.recordings.tables.vocabulary import VALUE, is_time_name, key
-from tieline_service.recordings.units import find_unit, split_bracketed_unit, tidy_unit
+from tieline_service.recordings.tables.vocabulary import is_time_name
+from tieline_service.recordings.units import split_bracketed_unit, tidy_unit
 
 _TYPED = (Kind.NUMBER, Kind.STAMP)
 _MOST_HEADER_ROWS = 12
@@ -55,16 +55,17 @@ def find_header(sample: Block, delimiter: str) -> Header:
     if not body:
         raise RecordingError("the file has no rows of numbers. Check the export, --delimiter and --encoding")
     body = body[len(body) // 3 :]
+    _refuse_transposed(filled[0])
     width = _usual_width(body) if delimiter else max(map(len, body))
     start = _first_data_row(rows, [_usual_kind(_cells(body[:30], index)) for index in range(width)])
     data = [row for row in rows[start:] if any(row)]
-    above = _header_rows(rows[:start], _filled_width(body, width), delimiter)
+    above = _header_rows(rows[:start], data[0], _filled_width(body, width), delimiter)
     width = max([width, *map(len, above[-1:])])
     kinds = [_usual_kind(_cells(data, index)) for index in range(width)]
-    labels, units = _labels_and_units([row + [""] * (width - len(row)) for row in above], kinds)
+    labels, units = labels_and_units([(row + [""] * width)[:width] for row in above], kinds)
     columns = []
-    for index, (label, unit, kind) in enumerate(zip(labels, units, kinds, strict=False)):
-        label = re.sub(r"^'(?=[-=+@])", "", label)  # the guard against a spreadsheet's formulas
+    for index, (written, unit, kind) in enumerate(zip(labels, units, kinds, strict=False)):
+        label = re.sub(r"^'(?=[-=+@])", "", written)  # the guard against a spreadsheet's formulas
         name, bracketed = split_bracketed_unit(label)
         captions = tuple(cell for cell in _cells(above, index) if cell != unit)
         columns.append(
@@ -72,6 +73,14 @@ def find_header(sample: Block, delimiter: str) -> Header:
         )
     ragged = not delimiter or sum(1 < len(row) < width for row in data) > max(2, len(data) // 20)
     return Header(columns, above, Block(sample.rows[start:], sample.lines[start:]), ragged)
+
+
+def _refuse_transposed(first: Row) -> None:
+    times = [
+        cell for cell in first[1:30] if kind_of(cell) is Kind.STAMP or re.fullmatch(r"-?\d+[.,]\d+", cell)
+    ]
+    if is_time_name(first[0]) and len(times) > 3 and len(times) >= 0.8 * len(first[1:30]):
+        raise RecordingError("the times run along the first row. Transpose the table: one row for each time")
 
 
 def _cells(rows: list[Row], index: int) -> list[str]:
@@ -107,11 +116,13 @@ def _first_data_row(rows: list[Row], kinds: list[Kind]) -> int:
     headers = [
         index
         for index, row in enumerate(rows[: start + _LONGEST_PREAMBLE])
-        if len(row) >= len(kinds) - 1 and _names_time(row) and not _is_data(row, kinds)
+        if len(row) >= len(kinds) - 1 and names_time(row) and not _is_data(row, kinds)
     ]
     if above := [index for index in headers if index < start]:
         # Below the header, a row with any number in its place is data, if faulty.
-        return next((index for index in range(above[-1] + 1, start) if _has_fit(rows[index], kinds)), start)
+        while start > above[-1] + 1 and (not any(rows[start - 1]) or _has_fit(rows[start - 1], kinds)):
+            start -= 1
+        return next(index for index in range(start, len(rows)) if any(rows[index]))
     if headers and _is_preamble(rows[start : headers[0]], kinds):
         return _next_data_row(rows, kinds, headers[0]) or start
     return start
@@ -128,7 +139,7 @@ def _is_preamble(rows: list[Row], kinds: list[Kind]) -> bool:
 
 def _has_fit(row: Row, kinds: list[Kind]) -> bool:
     fits = any(kind in _TYPED and kind_of(cell) is kind for cell, kind in zip(row, kinds, strict=False))
-    return fits and not _is_units_row(row)
+    return fits and not is_units_row(row)
 
 
 def _is_data(row: Row, kinds: list[Kind]) -> bool:
@@ -139,7 +150,9 @@ def _is_data(row: Row, kinds: list[Kind]) -> bool:
     fits = [found for found, kind, _ in pairs if found is kind]
     if any(map(is_time_name, misfits)):
         return False
-    return Kind.STAMP in fits or pairs[0][0] is pairs[0][1] or len(fits) > len(misfits)
+    found, kind, cell = pairs[0]
+    is_caption = found is Kind.TEXT and not re.search(r"\b\d", cell)
+    return Kind.STAMP in fits or found is kind or (len(fits) > len(misfits) and not is_caption)
 
 
 def _counts_columns(row: Row, below: Row) -> bool:
@@ -149,25 +162,23 @@ def _counts_columns(row: Row, below: Row) -> bool:
     return len(cells) > 2 and cells == [str(number) for number in range(len(cells))] and is_unlike_data
 
 
-def _names_time(row: Row) -> bool:
-    return any(is_time_name(cell) and not find_unit(cell) for cell in row)
-
-
-def _header_rows(above: list[Row], width: int, delimiter: str) -> list[Row]:
+def _header_rows(above: list[Row], first_data: Row, width: int, delimiter: str) -> list[Row]:
     """The rows just above the data that span the table."""
     rows: list[Row] = []
-    for row in reversed(above):
-        if row and re.match(r"[#%]|//", row[0]) and row[0] != "%":
-            first = row[0].lstrip("#%/ ")
-            row = [first, *row[1:]] if first or delimiter != " " else row[1:]
+    for written in reversed(above):
+        row = _uncommented(written, delimiter)
+        if delimiter == " " and len(row) > width:
+            row = _rejoined(row, width)
+        if len(row) == width - 1 and delimiter in (" ", "\t") and names_time(row):
+            row = _widened(row, first_data)
         if not any(cell.strip("-=:") for cell in row):
-            if any(map(_names_time, rows)):
+            if any(map(names_time, rows)):
                 break
+        elif rows and ((len(row) < width and delimiter) or is_title(row)):
+            break
         elif len(row) >= width or not delimiter:
             rows.insert(0, row)
-        elif rows:
-            break
-        elif len(row) > 1 and (row is above[-1] or _names_time(row)):
+        elif len(row) > 1 and (names_time(row) or (written is above[-1] and "." not in "".join(first_data))):
             raise RecordingError(
                 f"the header has {len(row)} names but the rows have {width} cells. Commas cannot both "
                 "separate cells and mark decimals: export with semicolons. If that line is no header, "
@@ -176,55 +187,26 @@ def _header_rows(above: list[Row], width: int, delimiter: str) -> list[Row]:
     return rows[-_MOST_HEADER_ROWS:]
 
 
-def _labels_and_units(rows: list[Row], kinds: list[Kind]) -> tuple[Row, Row]:
-    blank = [""] * len(kinds)
-    units = next((row for row in reversed(rows[1:]) if _is_units_row(row)), blank)
-    rows = [row for row in rows if row is not units]
-    values = [index for index, kind in enumerate(kinds) if kind is Kind.NUMBER]
-    # The row that names the time names the channels too; failing that, the lowest row does.
-    main = [row for row in rows if _names_time(row)] or rows[::-1]
-    pairs = sorted(itertools.combinations(range(len(rows)), 2), key=lambda pair: pair[1] - pair[0])
-    joined = [_joined(rows[upper], rows[lower]) for upper, lower in pairs]
-    is_vague = all(key(row[index]) in (*VALUE, "") for row in main for index in values[1:])
-    for row in main + (rows + joined if is_vague else joined + rows):
-        if _tells_apart(row, values):
-            return _completed(row, rows), units
-    fullest = max(main, key=lambda row: sum(map(bool, row)), default=blank)
-    return (fullest if 2 * sum(map(bool, fullest)) >= len(values) else blank), units
+def _uncommented(row: Row, delimiter: str) -> Row:
+    if not row or not re.match(r"[#%]|//", row[0]) or (row[0] == "%" and delimiter != " "):
+        return row
+    first = row[0].lstrip("#%/ ")
+    return [first, *row[1:]] if first or delimiter != " " else row[1:]
 
 
-def _is_units_row(row: Row) -> bool:
-    cells = [cell for cell in row if cell]
-    if not cells or _names_time(row):
-        return False
-    known = sum(bool(find_unit(cell)) or cell[0] + cell[-1] in ("[]", "()") for cell in cells)
-    first = find_unit(cells[0])
-    is_labelled = cells[0].lower().rstrip("s:") in ("unit", "uom") or bool(first and first.quantity == "time")
-    return is_labelled or 3 * known > len(cells) or any(tidy_unit(cell) == "deg" for cell in cells)
+def _rejoined(words: Row, width: int) -> Row:
+    """Spaces cut `Time (s)` in two. Any other name with a space would shift the names after it."""
+    row = re.split(r" (?![(\[])", " ".join(words))
+    if len(row) > width and names_time(row):
+        raise RecordingError(
+            f"the header has {len(row)} words but the rows have {width} cells. "
+            "Separate the cells by tabs or commas, or pass the header with --skip-rows"
+        )
+    return row if len(row) == width else []
 
 
-def _tells_apart(row: Row, values: list[int]) -> bool:
-    """Whether every numeric column has its own name. An index column at the left may have none."""
-    names = [row[index] for index in values if index > 0 or row[0] or len(values) == 1]
-    return all(names) and len(set(names)) == len(names)
-
-
-def _completed(labels: Row, rows: list[Row]) -> Row:
-    """The time column may be named on another row than the channels."""
-    times = [row for row in rows if _names_time(row)]
-    return [
-        label or next((row[index] for row in times if is_time_name(row[index])), "")
-        for index, label in enumerate(labels)
-    ]
-
-
-def _joined(groups: Row, names: Row) -> Row:
-    """`PMU1` over `VM` is `PMU1 VM`. A merged cell names the columns up to the next group."""
-    labels, group = [], ""
-    for cell, name in zip(groups, names, strict=False):
-        group = cell or ("" if is_time_name(group) else group)
-        if is_time_name(group) or is_time_name(name):
-            labels.append(max(name, group, key=lambda cell: (is_time_name(cell), len(cell))))
-        else:
-            labels.append(f"{group} {name}".strip())
-    return labels
+def _widened(names: Row, data: Row) -> Row:
+    """One name may stand over a date and a time of day, and R names no column of row numbers."""
+    if [kind_of(cell) for cell in data[:2]] == [Kind.STAMP] * 2:
+        return [names[0], *names]
+    return ["", *names] if data[0] == "1" else names

@@ -1,5 +1,6 @@
 """What each column is for: wide tables, long tables, and times that each lead their own values."""
 
+import itertools
 from dataclasses import dataclass, field, replace
 
 from tieline_service.recordings.options import ReadOptions, RecordingError
@@ -37,9 +38,9 @@ def find_layout(columns: list[Column], options: ReadOptions, journal: Journal) -
     else:
         time = times[0] if times else None
         groups = [_long(time, rest, options) or _wide(time, rest, options)]
+    _report_unused(groups, rest, journal)
     if not all(group.values for group in groups):
         raise RecordingError("no column holds numbers beside the time. Check --delimiter and --time-column")
-    _report_unused(groups, rest, journal)
     return groups
 
 
@@ -107,7 +108,7 @@ def _find_tags(time: TimeColumns, columns: list[Column], *, has_value_column: bo
     stamps = list(zip(*(column.cells for column in time.columns), strict=True))
     filled = [column for column in columns if 10 * sum(map(bool, column.cells)) >= 9 * len(stamps)]
     texts = [column for column in filled if column.kind is Kind.TEXT]
-    named = [column for column in filled if key(column.label) in vocabulary.TAG | vocabulary.GROUP]
+    named = [column for column in filled if vocabulary.names_a_source(column.label)]
     candidates = sorted(
         texts + [column for column in named if column.kind is Kind.NUMBER],
         key=lambda c: (key(c.label) not in vocabulary.TAG, c.kind is not Kind.TEXT, c not in named),
@@ -124,7 +125,19 @@ def _find_tags(time: TimeColumns, columns: list[Column], *, has_value_column: bo
             return [column]
         if is_text and column in named and (len(set(column.cells)) == 1 or len(set(stamps)) < len(stamps)):
             return [column]
+        if is_text and column in named and repeats and (len(numeric) == 1 or _alternates(column)):
+            return [column]
     return []
+
+
+def _alternates(column: Column) -> bool:
+    """A few names that take turns, as signals do and states or remarks do not."""
+    changes = sum(a != b for a, b in itertools.pairwise(column.cells))
+    return (
+        all(column.cells)
+        and 2 * len(set(column.cells)) < min(changes, 200)
+        and 4 * changes > len(column.cells)
+    )
 
 
 def _has_names(column: Column) -> bool:
@@ -156,6 +169,8 @@ def _report_unused(groups: list[Group], columns: list[Column], journal: Journal)
     if unused:
         journal.facts["left out"] = ", ".join(column.title for column in unused)
     for column in unused:
+        if column.kind is Kind.TEXT and not groups[0].tags and _alternates(column):
+            journal.warn(f"{column.title} was left out. If it names the signals, give it as --tag-column")
         if column.kind is Kind.TEXT and column.cells[0].lstrip("-+$€£<>")[:1].isdigit():
             journal.warn(
                 f"{column.title} was left out: cells such as {quoted(column.cells[:1])} are not numbers"

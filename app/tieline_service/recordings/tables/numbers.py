@@ -64,8 +64,7 @@ class DecimalEvidence:
         # 998 beside 1.002 speaks for thousands; a comma is the usual decimal mark only beside semicolons.
         if self._has_hundreds & self._doubts.keys() or (mark == "," and delimiter != ";"):
             raise RecordingError(f"{doubt}. Name the decimal mark: --decimal . or --decimal ,")
-        if mark == "." and delimiter == ";":
-            journal.warn(f"{doubt}. It was read as a decimal mark; otherwise give --decimal {other}")
+        journal.warn(f"{doubt}. It was read as a decimal mark; otherwise give --decimal {other}")
         return mark
 
 

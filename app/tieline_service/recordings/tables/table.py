@@ -94,8 +94,8 @@ class _Body:
                 yield Block([row for row, _ in kept], [line for _, line in kept])
 
     def _fits(self, row: Row, line: int) -> bool:
-        if self._needed <= len(row) and not "".join(row[self._width :]).strip():
-            return len(row) > 1 or bool(row and row[0].strip())
+        if (self._needed <= len(row) or self._width == 1) and not "".join(row[self._width :]).strip():
+            return self._width == 1 or len(row) > 1 or bool(row and row[0].strip())
         self.skip(row, line, f"rows that do not have {self._width} cells were skipped")
         return False
 
@@ -171,9 +171,12 @@ class _GroupReader:
 
     def _rows_without_headers(self, block: Block, values: Floats) -> list[int]:
         """With no time column an empty row is a lost frame, so it keeps its place."""
-        usable = np.asarray(~np.isnan(values).all(axis=1))
+        empty = np.asarray(np.isnan(values).all(axis=1))
+        usable = ~empty
         for row in np.flatnonzero(~usable).tolist():
             usable[row] = not self._body.is_header(block.rows[row], block.lines[row])
+        for row in np.flatnonzero(usable[:-1] & empty[:-1] & ~empty[1:])[:1].tolist():
+            self._journal.warn(f"rows without values, as on line {block.lines[row]}, count as lost frames")
         return np.flatnonzero(usable).tolist()
 
     def _apply_qualities(self, block: Block, rows: list[int], values: Floats) -> None:
@@ -215,7 +218,8 @@ def _read_wide(body: _Body, reader: _GroupReader, options: ReadOptions) -> Recor
             "Give --tag-column with its name, or --tag-column none"
         )
     if spool.falls and spool.rises:
-        journal.warn("the rows are not in time order and were sorted")
+        hint = ". If a column names the signals, give --tag-column" if "left out" in journal.facts else ""
+        journal.warn(f"the rows are not in time order and were sorted{hint}")
     elif spool.falls:
         journal.facts["order"] = "newest first, reversed"
     channels = wide_channels(reader.group.values, journal)

@@ -130,10 +130,8 @@ def _stamps(column: Column) -> list[Stamp]:
 
 def _is_compact_date(column: Column) -> bool:
     cells = [cell for cell in column.cells[:50] if cell]
-    is_compact = all(
-        len(cell.partition(".")[0]) in (8, 12, 14, 17) and looks_like_stamp(cell) for cell in cells
-    )
-    return bool(cells) and is_compact and (not column.label or vocabulary.is_time_name(column.label))
+    dates = sum(len(cell.partition(".")[0]) in (8, 12, 14, 17) and looks_like_stamp(cell) for cell in cells)
+    return dates > 0.8 * len(cells) and (not column.label or vocabulary.is_time_name(column.label))
 
 
 def _written_times(columns: list[Column]) -> list[tuple[Column, ...]]:
@@ -147,10 +145,10 @@ def _written_times(columns: list[Column]) -> list[tuple[Column, ...]]:
         elif clocks:
             clock = min(clocks, key=lambda clock: abs(clock.index - column.index - 0.5))
             clocks.remove(clock)
-            choices.append((column, clock, *_half_of_day(columns, clock)))
+            choices.append((column, clock, *_clock_suffix(columns, clock)))
         else:
             choices.append((column, *_numeric_clock(columns, counters)))
-    choices = choices or [(clock, *_half_of_day(columns, clock)) for clock in clocks]
+    choices = choices or [(clock, *_clock_suffix(columns, clock)) for clock in clocks]
     if counters and len(choices) == 1 and len(choices[0]) == 1 and _mostly_repeats(choices[0][0]):
         return _finer_time(choices[0][0], counters[0])
     return choices
@@ -183,9 +181,9 @@ def _numeric_clock(columns: list[Column], counters: list[Column]) -> list[Column
     return parts
 
 
-def _half_of_day(columns: list[Column], clock: Column) -> list[Column]:
+def _clock_suffix(columns: list[Column], clock: Column) -> list[Column]:
     following = columns[clock.index + 1 : clock.index + 2]
-    return [column for column in following if column.cells[0].lower() in ("am", "pm")]
+    return [column for column in following if re.fullmatch(r"(?i)[ap]m|[-+]\d\d:\d\d|CES?T", column.cells[0])]
 
 
 def _without_alternatives(

@@ -15,7 +15,7 @@ from tieline_service.recordings.zones import LocalClock, RepeatedHourWatch, find
 _COUNTS_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ticks": 1e7, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
 _TICKS_EPOCH = 62_135_596_800  # .NET counts from the year 1
 _EXCEL_EPOCH = 25_569
-_LATEST = 1e13
+_SHORTEST, _LATEST = 1e-15, 1e13
 # Stamps within one minute differ only in this group, so the rest is parsed once.
 _SECONDS = re.compile(r"(\D*(?:\d+[^\d:]+)*?\d\d?:\d\d:)([0-5]\d(?:\.\d+)?)((?![\d.,:]).*)", re.ASCII)
 
@@ -62,6 +62,7 @@ class TimeReader:
             if self.time.fraction:
                 t = t + numbers[:, -1] * self.time.fraction[1]
         t[~(np.abs(t) < _LATEST)] = np.nan
+        t[np.abs(t) < _SHORTEST] = 0.0
         rows = np.flatnonzero(is_local & ~np.isnan(t)).tolist()
         keys = [series[row] for row in rows] if series else None
         if rows:

@@ -21,7 +21,8 @@ _TIME_QUALIFIERS = _set(
     "measurement pmu gps server system log excel serial ticks"
 )
 TAG = _set(
-    "tag tags tagname tagid point pointname pointid pointtag pipoint signal signalname signalid channel "
+    "tag tags varname tagname tagid point pointname pointid pointtag "
+    "pipoint signal signalname signalid channel "
     "channelname variable parameter sensor sensorid sensorname metric "
     "field attribute item itemid nodeid series"
 )
@@ -29,7 +30,7 @@ GROUP = _set(
     "name id key path measurement station substation site device deviceid pmu pmuid idcode terminal bus node "
     "location meter meterid asset source geoname region area phase"
 )
-VALUE = _set("value values val reading wert messwert valeur valor valore waarde значение 值 値")
+VALUE = _set("value values varvalue val reading wert messwert valeur valor valore waarde значение 值 値")
 UNIT = _set("unit units uom engunit engunits unitsabbreviation unitofmeasure einheit unidad")
 QUALITY = _set(
     "quality qual qualitycode opcquality status statuscode good isgood valid questionable qualität"
@@ -40,9 +41,10 @@ FRACTIONS = {
     **dict.fromkeys(_set("us usec micros microsecond microseconds"), 1e-6),
     **dict.fromkeys(_set("ns nsec nanos nanosecond nanoseconds"), 1e-9),
 }
-GOOD = re.compile(r"good.*|ok|valid|normal|gut", re.IGNORECASE)
+GOOD = re.compile(r"good.*|ok|valid|normal|gut|gültig", re.IGNORECASE)
 BAD = re.compile(
-    r"bad.*|uncertain.*|questionable|invalid|suspect|stale|fail.*|error|not ?good|nok|schlecht", re.IGNORECASE
+    r"bad.*|uncertain.*|questionable|invalid|suspect|stale|fail.*|error|not ?good|nok|schlecht|ungültig",
+    re.IGNORECASE,
 )
 
 
@@ -52,6 +54,11 @@ def words(label: str) -> list[str]:
 
 def key(label: str) -> str:
     return "".join(words(label))
+
+
+def names_a_source(label: str) -> bool:
+    """`Station`, `Tag` and `entity_id`: a column that may say whose values a row holds."""
+    return key(label) in TAG | GROUP or words(label)[-1:] in (["id"], ["name"], ["tag"], ["source"])
 
 
 def is_time_name(label: str) -> bool:
