@@ -1,6 +1,7 @@
 """The `tieline` command: gathers the commands and turns expected failures into one sentence."""
 
 import importlib
+import io
 import os
 import pkgutil
 import sys
@@ -44,6 +45,9 @@ def main() -> None:
     # The matrices are small: more BLAS threads only compete with the event loop.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal's encoding lacks is escaped, not fatal.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         build_app()(prog_name="tieline")
     except (TielineError, OSError) as error:

@@ -14,6 +14,8 @@ from tieline.errors import PlantError
 _DEEPEST = 6
 _MATRICES = {"A", "B", "C", "D", "G", "H"}
 _LISTS = {"states", "inputs", "outputs", "known_inputs", "angles", "x", "d", "y", "u", "band_rms"}
+# Writers turn NaN into null. For these keys the default would then be a silent misreading.
+_NEVER_NULL = {"dt", "time", "input_scale"}
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -65,7 +67,8 @@ def plain(value: Any, field: str = "plant", depth: int = 0) -> Any:
     if isinstance(value, list | tuple):
         return [item if type(item) is float else plain(item, field, depth + 1) for item in value]
     if isinstance(value, Mapping):
-        entries = ((plain(str(key), field), item) for key, item in value.items() if item is not None)
+        given = ((key, item) for key, item in value.items() if item is not None or key in _NEVER_NULL)
+        entries = ((plain(str(key), field), item) for key, item in given)
         return {key: plain(item, f"{field}.{key}" if depth else key, depth + 1) for key, item in entries}
     return value
 

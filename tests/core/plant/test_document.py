@@ -42,6 +42,8 @@ GOOD = {"A": [[0.5, 0.1], [0, 0.3]], "G": [[1], [0.5]], "C": [[1, 0], [0, 1], [1
         ({"R": [1, 0, 1]}, "R", "output 2 is 0"),
         ({"R": np.ones((3, 3))}, "R", "is singular"),
         ({"R": float("inf")}, "R", "finite number"),
+        ({"dt": None}, "dt", "None is not allowed"),
+        ({"input_scale": None}, "input_scale", "finite number"),
         ({"dt": 0}, "dt", "positive number of seconds"),
         ({"dt": float("nan")}, "dt", "nan is not allowed"),
         ({"time": "sampled"}, "time", "'discrete' or 'continuous'"),
