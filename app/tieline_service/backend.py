@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from tieline_service.errors import StartupError
@@ -18,9 +19,17 @@ if TYPE_CHECKING:
 @asynccontextmanager
 async def open_backend(settings: Settings, metrics: "Metrics") -> AsyncIterator[tuple[Store, "Plants"]]:
     """The store, and the plants on it, not yet started."""
+    if settings.nats:
+        require_nats()
+        from tieline_service.cluster.node import open_node
+        from tieline_service.cluster.plants import ClusterPlants
+
+        async with open_node(settings, metrics) as node:
+            yield node.store, ClusterPlants(node)
+        return
+
     from tieline_service.runtime.local import LocalPlants  # `tieline token` should not wait for SciPy.
 
-    _refuse_nats(settings)
     store = SqliteStore(settings.data_dir, settings.fsync)
     try:
         yield store, LocalPlants(store, settings, metrics)
@@ -31,10 +40,17 @@ async def open_backend(settings: Settings, metrics: "Metrics") -> AsyncIterator[
 @asynccontextmanager
 async def open_tokens(settings: Settings) -> AsyncIterator[TokenStore]:
     """The tokens alone, which may be opened beside a running service."""
-    _refuse_nats(settings)
-    yield TokenFile(settings.data_dir)
+    if not settings.nats:
+        yield TokenFile(settings.data_dir)
+        return
+
+    require_nats()
+    from tieline_service.cluster.opening import open_store
+
+    async with open_store(settings) as store:
+        yield store
 
 
-def _refuse_nats(settings: Settings) -> None:
-    if settings.nats:
-        raise StartupError("--nats: this release stores only in SQLite. Leave the option out.")
+def require_nats() -> None:
+    if find_spec("nats") is None:
+        raise StartupError("--nats needs the NATS client, which you get with: pip install 'tieline[nats]'")

@@ -1,0 +1,1 @@
+"""One plant's log, kept in a stream of its own."""
