@@ -1,0 +1,25 @@
+FROM python:3.11-slim-bookworm AS build
+# Optional extras with commas, for example: --build-arg EXTRAS=nats,opcua
+ARG EXTRAS=""
+WORKDIR /src
+COPY . .
+RUN python -m venv /opt/tieline \
+    && /opt/tieline/bin/pip install --no-cache-dir --constraint constraints.txt ".${EXTRAS:+[$EXTRAS]}"
+
+FROM python:3.11-slim-bookworm
+RUN groupadd --gid 10001 tieline \
+    && useradd --uid 10001 --gid 10001 --no-log-init --home-dir /data --no-create-home tieline \
+    && install -d -o 10001 -g 10001 -m 700 /data
+COPY --from=build /opt/tieline /opt/tieline
+COPY docker/healthcheck.py /opt/tieline/healthcheck.py
+ENV PATH=/opt/tieline/bin:$PATH \
+    TIELINE_HOST=0.0.0.0 \
+    TIELINE_PORT=8000 \
+    TIELINE_DATA_DIR=/data
+USER 10001:10001
+WORKDIR /data
+VOLUME /data
+EXPOSE 8000
+HEALTHCHECK --interval=10s --timeout=5s --start-period=120s CMD ["python", "/opt/tieline/healthcheck.py"]
+ENTRYPOINT ["tieline"]
+CMD ["serve"]
