@@ -38,7 +38,7 @@ function show(next) {
   view?.close?.();
   view = next;
   fill(main, view.element);
-  (main.querySelector("[autofocus]") ?? (isFirst ? null : main))?.focus({ preventScroll: true });
+  (main.querySelector("[data-focus]") ?? (isFirst ? null : main))?.focus({ preventScroll: true });
 }
 
 function navigate() {

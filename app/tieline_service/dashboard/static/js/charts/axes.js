@@ -15,7 +15,8 @@ export function timeAxis() {
     size: 24,
     space: 85,
     incrs: [...FRACTIONS, ...CLOCK_STEPS, ...DAYS],
-    values: (_plot, ticks, _axis, _space, step) => ticks.map((t) => clock(t, step)),
+    values: (plot, ticks, _axis, _space, step) =>
+      ticks.map((t) => (isNearEnd(plot, t) ? "" : clock(t, step))),
   });
 }
 
@@ -41,6 +42,11 @@ export function logAxis({ isVertical, label = (value) => number(value) }) {
 function axis(options) {
   const grid = { stroke: () => colour("grid"), width: 1 };
   return { font: FONT, stroke: () => colour("muted"), grid, ticks: { show: false }, gap: 6, ...options };
+}
+
+/** A label there would be cut off by the edge of the canvas. */
+function isNearEnd(plot, t) {
+  return plot.valToPos(t, "x") > plot.bbox.width / uPlot.pxRatio - 2.5 * DIGIT_PIXELS;
 }
 
 function widthOfLabels(_plot, labels) {

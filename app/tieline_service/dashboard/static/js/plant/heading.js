@@ -1,7 +1,7 @@
 // A plant's name and status, with a notice for each thing that an operator must know.
 
 import { el, facts, fill, setText } from "../dom.js";
-import { clock, duration, some, UNKNOWN } from "../format.js";
+import { clock, duration, some, timestamp, UNKNOWN } from "../format.js";
 import { alarmText, badge, healthOf, lastFrameText, rateText, showHealth } from "../views/health.js";
 
 const OVERDUE_SECONDS = 5;
@@ -26,12 +26,12 @@ export class Heading {
     );
   }
 
-  /** `overdue` is the seconds by which the next estimate is late. Returns whether the plots are stale. */
+  /** `overdue` is the seconds by which the next record is late. Returns whether the plots are stale. */
   show(model, interruption, overdue) {
     const plant = this.#fleet.find(this.#id);
     const status = plant?.status;
     const isOffline = this.#fleet.state !== "online";
-    const staleness = isOffline ? null : whyStale(status, interruption, overdue, this.#fleet);
+    const staleness = isOffline ? null : whyStale(status, interruption, overdue);
     showHealth(this.#badge, healthOf(plant, this.#fleet));
     setText(this.#description, plant?.description ?? "");
     this.element.querySelector(".facts").hidden = !status;
@@ -56,13 +56,13 @@ export class Heading {
   }
 }
 
-function whyStale(status, interruption, overdue, fleet) {
+function whyStale(status, interruption, overdue) {
   if (interruption) return `Stale. ${interruption} Reconnecting.`;
   if (status?.health === "silent") {
-    return `Stale. The feed is silent: its last frame came ${lastFrameText(status, fleet)}.`;
+    return `Stale. The feed is silent: its last frame is stamped ${timestamp(status.t)}.`;
   }
   const isLate = overdue > OVERDUE_SECONDS && !(status?.seq < 0);
-  return isLate ? "Stale. No estimate is arriving." : null;
+  return isLate ? "Stale. Nothing new is arriving." : null;
 }
 
 function* notices(model, status) {

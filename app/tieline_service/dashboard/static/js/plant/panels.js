@@ -34,13 +34,10 @@ export class Panels {
     return [this.#signals?.subscription, sparse].filter(Boolean);
   }
 
-  get expectsFrames() {
-    return this.#signals !== null;
-  }
-
-  /** How long one plotted point may keep the next waiting. */
-  get pointSeconds() {
-    return this.#signals ? 2 * this.#signals.subscription.every * this.#model.dt : 0;
+  /** The longest that a healthy plant keeps this page waiting for a record. */
+  get quietSeconds() {
+    const frames = this.#signals?.subscription.every ?? (this.#spectra ? this.#model.segment : Infinity);
+    return 2 * frames * this.#model.dt;
   }
 
   isBehind(status) {

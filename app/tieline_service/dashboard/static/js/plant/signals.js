@@ -33,7 +33,8 @@ export class SignalsPanel {
     const { choices } = currentRoute();
     const windows = windowsFor(model.dt);
     this.#window =
-      windows.find(({ seconds }) => seconds === Number(choices.get("window"))) ?? usualWindow(windows);
+      windows.find(({ seconds }) => seconds === Number(choices.get("window"))) ??
+      usualWindow(windows, model.design?.lag ?? 0);
     const named = model.signals.filter(({ kind, name }) => choices.getAll(kind).includes(name));
     const signals = named.length ? named.slice(0, MOST_SIGNALS) : model.defaultSignals;
     const picker = new SignalPicker(model, signals, (chosen) => this.#choose(chosen));

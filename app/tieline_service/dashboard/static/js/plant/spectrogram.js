@@ -7,6 +7,8 @@ import { number } from "../format.js";
 import { densityUnit, NOT_SEEN } from "./spectrum-plot.js";
 
 const ROWS = 256;
+// In columns. A longer outage would squeeze the spectra into slivers.
+const LONGEST_HOLE = 120;
 const [FEWEST_DECADES, MOST_DECADES] = [2, 6];
 // From dark to light with steadily rising lightness, so that it reads without colour vision too.
 const RAMP = [
@@ -30,7 +32,7 @@ export class Spectrogram {
 
   /** Each spectrum fills the `step` seconds before its time. */
   show(spectra, input, step, unit) {
-    this.#spectra = sinceLastRestart(spectra);
+    this.#spectra = sinceLastBreak(spectra, step);
     this.#step = step;
     const limits = colourLimits(this.#spectra, input);
     if (!limits) return this.showBlank(NOT_SEEN);
@@ -91,15 +93,13 @@ export class Spectrogram {
 }
 
 /** Those that share a time axis and a frequency axis with the latest. */
-function sinceLastRestart(spectra) {
-  const breaks = (spectrum, before) =>
-    before && (spectrum.t <= before.t || spectrum.freq.length !== before.freq.length);
-  return spectra.slice(
-    Math.max(
-      spectra.findLastIndex((spectrum, index) => breaks(spectrum, spectra[index - 1])),
-      0,
-    ),
-  );
+function sinceLastBreak(spectra, step) {
+  const first = spectra.findLastIndex((spectrum, index) => {
+    const before = spectra[index - 1];
+    if (!before || spectrum.freq.length !== before.freq.length) return true;
+    return spectrum.t <= before.t || spectrum.t - before.t > LONGEST_HOLE * step;
+  });
+  return spectra.slice(first);
 }
 
 /** From the usual noise floor, below which colour would show only scatter, to the highest density. */

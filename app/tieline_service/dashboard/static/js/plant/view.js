@@ -115,12 +115,8 @@ export class PlantView {
   }
 
   #showCondition() {
-    const quiet = this.#panels?.expectsFrames ? (Date.now() - this.#heardAt) / 1000 : 0;
-    const isStale = this.#heading.show(
-      this.#model,
-      this.#interruption,
-      quiet - (this.#panels?.pointSeconds ?? 0),
-    );
+    const overdue = (Date.now() - this.#heardAt) / 1000 - (this.#panels?.quietSeconds ?? Infinity);
+    const isStale = this.#heading.show(this.#model, this.#interruption, overdue);
     this.element.classList.toggle("stale", isStale);
   }
 }

@@ -13,7 +13,9 @@ export function windowsFor(dt) {
   });
 }
 
-export function usualWindow(windows) {
-  const distance = ({ frames }) => Math.abs(Math.log(frames / USUAL_FRAMES));
+/** Long enough that most of what it shows has settled. */
+export function usualWindow(windows, lag) {
+  const wanted = Math.max(USUAL_FRAMES, 4 * lag);
+  const distance = ({ frames }) => Math.abs(Math.log(frames / wanted));
   return windows.reduce((best, each) => (distance(each) < distance(best) ? each : best));
 }

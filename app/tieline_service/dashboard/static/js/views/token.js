@@ -8,7 +8,7 @@ export class TokenView {
   #input = el("input", {
     type: "password",
     required: true,
-    autofocus: true,
+    "data-focus": true,
     autocomplete: "off",
     // Anything else cannot be put in a header.
     pattern: "\\s*[!-~]+\\s*",
