@@ -13,8 +13,8 @@ from tieline_service.client.endpoint import Backoff, Json
 from tieline_service.demo.scenes import Scene
 from tieline_service.loop import until_first_ends
 
-# Sent at once, so that there are plots and a spectrum to look at from the start.
-_PRELUDE_SECONDS = 20.0
+# Sent at once, so that there are plots, spectra and alarms to look at from the start.
+_PRELUDE_SECONDS = 60.0
 _MOST_TRUTH_ROWS = 20_000
 
 
