@@ -120,7 +120,7 @@ class Pipeline:
             self._recovery_seconds += cost
         self._log.add_rows(rows)
         self.coverage.extend(rows.item(0, 0), rows.item(-1, 0))
-        self.last_row = rows[-1]
+        self.last_row = rows[-1].copy()  # A view would keep a whole message alive.
         self._head_events = ()
         if update.events or update.spectra or (self._checkpoint_is_due() and not self._log.held):
             self._publish_with_chore(update)
