@@ -181,3 +181,19 @@ def test_a_name_that_the_plant_lacks_stops_the_bridge(tmp_path, server, plant_id
     server.register(plant_id, static("Volts"))
     with pytest.raises(TielineError, match="no channel 'Volt' \\(did you mean 'Volts'"):
         run_one(tmp_path, server, plant_id, PmuServer(Device()), asyncio.Event().wait, 'Volt = "x"')
+
+
+def test_a_source_may_carry_only_known_inputs(tmp_path, server, plant_id):
+    server.register(plant_id, static("V", dt=0.02, D=[[1]], known_inputs=["U"], alignment={"wait": 30}))
+
+    async def main():
+        async with PmuServer(Device()) as first, PmuServer(Device()) as second:
+            sources = source("y", first, 'V = "North.V.mag"', timeout=60)
+            sources += source("u", second, 'U = "North.V.mag"', timeout=60)
+            async with bridging(tmp_path, server, plant_id, sources):
+                for pmu, volts in ((second, 30), (first, 230)):
+                    await pmu.started.wait()
+                    pmu.send(pmu.device.data(T0, [volts, 0, 50, 0]))
+                await until_latest(server, plant_id, {0: 200})
+
+    asyncio.run(main())

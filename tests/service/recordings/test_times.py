@@ -87,7 +87,7 @@ def test_other_counts(tmp_path):
     ticks = [(moment - datetime(1, 1, 1, tzinfo=UTC)) // timedelta(microseconds=1) * 10 for moment in MOMENTS]
     days = [(moment - datetime(1899, 12, 30, tzinfo=UTC)) / timedelta(days=1) for moment in MOMENTS]
     assert times_of(tmp_path, ticks) == near(SECONDS, 2e-5)
-    assert times_of(tmp_path, days, "Date") == near(SECONDS)
+    assert times_of(tmp_path, days) == near(SECONDS)
     assert times_of(tmp_path, days, time_unit="excel") == near(SECONDS)
     assert times_of(tmp_path, [f"{s:.0f};500000" for s in SECONDS], "SOC;FRACSEC") == near(SECONDS + 0.5)
     assert times_of(tmp_path, [0, 1, 2], "Time [min]") == near([0, 60, 120])

@@ -95,9 +95,10 @@ def numeric_unit(column: Column) -> str:
         return stated
     if len(numbers) < 2 or not _EXCEL_DAYS[0] < np.median(numbers) < _EXCEL_DAYS[1]:
         return "s"
-    if {"date", "datetime", "datum", "excel"} & set(words):
-        return "excel"
     step = np.median(np.abs(np.diff(numbers)))
+    # As seconds, such a step would be a rate of over 50 kHz that has run for eight hours.
+    if {"date", "datetime", "datum", "excel"} & set(words) or 0 < step < 2e-5:
+        return "excel"
     if step < 4e-4 or np.isclose(step, _LOGGER_STEPS, rtol=0.02).any():
         raise RecordingError(
             f"{column.cells[0]!r} in {column.title} may be seconds or a spreadsheet's count of days. "
