@@ -60,6 +60,7 @@ class JetStreamStore:
         key = f"{self._registry.cluster}{secrets.token_hex(6)}"
         stream = self._stream(key)
         await stream.create(self._registry.replicas, metadata={"plant": plant_id})
+        await stream.wait_for_leader()
         self.logs[plant_id] = OwnedLog(key, stream, Writer(stream))
         self._unlisted.add(plant_id)
         return self.logs[plant_id]

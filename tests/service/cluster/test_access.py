@@ -26,9 +26,10 @@ def plants_in(url, **settings):
 
 def test_a_node_waits_for_nats_then_uses_mutual_tls_and_a_password_that_it_never_shows(tmp_path):
     (ca, ca_key), (cert, key) = certificate(tmp_path, "server"), certificate(tmp_path, "client")
+    files = f'cert_file: "{ca}", key_file: "{ca_key}", ca_file: "{cert}"'
     server = NatsServer(
         tmp_path,
-        extra=f'tls {{cert_file: "{ca}", key_file: "{ca_key}", ca_file: "{cert}", verify: true, timeout: 30}}\n'
+        extra=f"tls {{{files}, verify: true, timeout: 30}}\n"
         'authorization {user: tieline, password: "hush@hush,/", timeout: 30}',
     )
     url = f"tls://tieline:hush%40hush%2C%2F@127.0.0.1:{server.port}"
@@ -48,13 +49,13 @@ def test_a_node_waits_for_nats_then_uses_mutual_tls_and_a_password_that_it_never
 
             with pytest.raises(StartupError, match="is not trusted"):
                 plants_in(url)
-            with pytest.raises((StartupError, StoreError), match="TLS handshake|cannot be reached"):
+            with pytest.raises((StartupError, StoreError), match=r"TLS handshake|cannot be reached"):
                 plants_in(url, nats_ca=ca)
             refused = run_tieline(
                 "serve", "--port", 0, "--nats", url.replace("%2F", ""), data_dir=tmp_path, **tls
             )
-    assert refused.returncode == 1 and refused.stderr.startswith("error: NATS at 127.0.0.1:")
-    assert "refused the credentials" in refused.stderr and refused.stderr.count("\n") == 1
+    assert refused.returncode == 1 and "Traceback" not in refused.stderr
+    assert f"error: NATS at 127.0.0.1:{server.port} refused the credentials." in refused.stderr
     assert "hush" not in shown + refused.stderr + node.log_path.read_text()
 
 

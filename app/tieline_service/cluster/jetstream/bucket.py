@@ -34,6 +34,7 @@ class Bucket:
             if replicas or error.number != NOT_CLUSTERED:
                 raise
             info = await self._stream.create(1, **config)
+        await self._stream.wait_for_leader()
         return int(info["config"]["num_replicas"])
 
     async def put(self, key: str, value: bytes) -> int:

@@ -69,6 +69,10 @@ class Stream:
         fixed = {"name": self.name, "subjects": [f"{self._root}>"], "storage": "file", "discard": "new"}
         return await self._call("CREATE", fixed | {"num_replicas": replicas, "allow_direct": True} | config)
 
+    async def wait_for_leader(self) -> None:
+        """A stream can exist, and be reported as created, before it has one."""
+        await self.last()
+
     async def info(self) -> Json | None:
         return await self._call_unless(NO_STREAM, "INFO")
 

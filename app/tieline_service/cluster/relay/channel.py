@@ -13,7 +13,11 @@ from tieline_service.cluster.host import NotHere
 from tieline_service.errors import Conflict, ServiceError, Unavailable
 from tieline_service.runtime.wakeup import Wakeup
 
-_WINDOW_BYTES = 1024 * 1024
+# How much may be unread. A feed can be slowed, but records come at the plant's pace, and a subscriber that
+# keeps up must not be cut off because credit takes several turns of two busy event loops to return.
+TO_OWNER_BYTES = 1024 * 1024
+FROM_OWNER_BYTES = 12 * 1024 * 1024
+_CREDIT_BYTES = 256 * 1024
 _VALUE_BYTES = 64
 
 
@@ -36,12 +40,12 @@ class LinkLost(Unavailable):
 class Channel:
     """`ended` holds the reason once either side has closed. Values that came before it are still received."""
 
-    def __init__(self, emit: Callable[[Kind, object], None], forget: Callable[[], None]) -> None:
+    def __init__(self, window: int, emit: Callable[[Kind, object], None], forget: Callable[[], None]) -> None:
         self.ended: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
         self._emit = emit
         self._forget = forget
         self._inbox: deque[Any] = deque()
-        self._window, self._unreported = _WINDOW_BYTES, 0
+        self._window, self._unreported = window, 0
         self._news, self._room = Wakeup(), Wakeup()
 
     async def send(self, value: object) -> None:
@@ -59,7 +63,7 @@ class Channel:
             await self._news.wait()
         value = self._inbox.popleft()
         self._unreported += _cost(value)
-        if self._unreported >= _WINDOW_BYTES // 4 and not self.ended.done():
+        if self._unreported >= _CREDIT_BYTES and not self.ended.done():
             self._emit(Kind.CREDIT, self._unreported)
             self._unreported = 0
         return value

@@ -16,7 +16,14 @@ import msgspec
 from nats.aio.msg import Msg
 
 from tieline_service.cluster.jetstream.connection import Connection
-from tieline_service.cluster.relay.channel import Channel, Kind, LinkLost, pack_error
+from tieline_service.cluster.relay.channel import (
+    FROM_OWNER_BYTES,
+    TO_OWNER_BYTES,
+    Channel,
+    Kind,
+    LinkLost,
+    pack_error,
+)
 from tieline_service.errors import StoreError
 from tieline_service.runtime.wakeup import Wakeup
 
@@ -132,7 +139,8 @@ class Links:
 
     def _add(self, node: str, number: int) -> Channel:
         channels = self._peer(node).channels
-        channels[number] = Channel(partial(self._emit, node, number), partial(channels.__delitem__, number))
+        emit, forget = partial(self._emit, node, number), partial(channels.__delitem__, number)
+        channels[number] = Channel(TO_OWNER_BYTES if number > 0 else FROM_OWNER_BYTES, emit, forget)
         return channels[number]
 
     def _emit(self, node: str, number: int, kind: Kind, value: object) -> None:
