@@ -138,6 +138,12 @@ def test_a_stream_joins_history_to_live_records_while_frames_pour_in(server, pla
         for start in range(6000, len(frames), 37):
             server.post(plant_id, frames[start : start + 37])
 
+    def read_to_the_end(stream):
+        records = receive_until(stream, "settled", 11_987)
+        if of_type(records, "estimate")[-1]["seq"] < 11_999:
+            records += receive_until(stream, "estimate", 11_999)
+        return records
+
     pouring = threading.Thread(target=pour)
     with (
         server.socket(f"{plant_id}/stream?after=5995") as near,
@@ -146,7 +152,7 @@ def test_a_stream_joins_history_to_live_records_while_frames_pour_in(server, pla
         pouring.start()
         with server.socket(f"{plant_id}/stream?after=-1") as whole:
             streams = {-1: whole, 5995: near, 7000: ahead}
-            received = {after: receive_until(stream, "settled", 11_987) for after, stream in streams.items()}
+            received = {after: read_to_the_end(stream) for after, stream in streams.items()}
     pouring.join()
 
     assert_records_match(of_type(received[-1], "estimate"), expected.live)
