@@ -70,7 +70,8 @@ def start(folder, image):
                     demo.terminate()
         finally:
             service.terminate()
-    assert (service.returncode, demo.returncode) == (0, 0)
+            service.communicate()
+    assert (service.returncode, demo.returncode) == (0, 0), (service.returncode, demo.returncode)
 
 
 def check(url, token):

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from tests.support.programs import program, run
 from tests.support.samples import LAGGED, as_frames, assert_records_match, simulate, unbroken_run
-from tests.support.server import Server, run_tieline
+from tests.support.server import Server
+from tests.support.tokens import new_token
 
 ROOT = Path(__file__).parents[2]
 
@@ -34,7 +35,7 @@ def test_the_documented_backup_of_a_busy_service_restores_its_history_and_tokens
     frames = as_frames(t, Y)
     with Server(tmp_path) as server, ThreadPoolExecutor() as pool:
         variables = os.environ | {"DATA": str(server.data_dir), "BACKUP": str(tmp_path / "backups/monday")}
-        token = run_tieline("token", "create", "--role", "admin", data_dir=server.data_dir).stdout.strip()
+        token = new_token(server, "admin")
         server.http.headers["Authorization"] = f"Bearer {token}"
         server.register("north", LAGGED)
         server.post("north", frames[:1000])

@@ -13,7 +13,8 @@ import yaml
 
 from tests.support.programs import free_port, is_listening, program, run, running
 from tests.support.samples import DT, T0, as_frames
-from tests.support.server import Server, run_tieline, wait_until
+from tests.support.server import Server, wait_until
+from tests.support.tokens import new_token
 
 DOCKER = Path(__file__).parents[2] / "docker"
 PROMETHEUS = DOCKER / "prometheus"
@@ -77,10 +78,8 @@ def oscillating_frames():
 
 def configure(folder, server):
     """The shipped configuration, with this server as its target and a faster pace."""
-    for role in ("read", "ingest"):
-        token = run_tieline("token", "create", "--role", role, "--data-dir", server.data_dir).stdout
-        (folder / role).write_text(token)
-    server.http.headers["Authorization"] = f"Bearer {token.strip()}"
+    (folder / "read").write_text(new_token(server, "read") + "\n")
+    server.http.headers["Authorization"] = f"Bearer {new_token(server, 'ingest')}"
     text = (PROMETHEUS / "prometheus.yml").read_text().replace(" 5s", " 500ms")
     text = text.replace("tieline:8000", f"127.0.0.1:{server.port}")
     (folder / "prometheus.yml").write_text(

@@ -8,12 +8,9 @@ from playwright.sync_api import expect
 from tests.support.programs import free_port, is_listening, program, running
 from tests.support.samples import LAGGED, THREE_SENSORS, as_frames, simulate
 from tests.support.server import TIELINE, environment, run_tieline, wait_until
+from tests.support.tokens import new_token
 
 PROXY = Path(__file__).parents[3] / "deploy" / "nginx.conf"
-
-
-def new_token(server, *options):
-    return run_tieline("token", "create", "--data-dir", server.data_dir, *options).stdout.strip()
 
 
 def sign_in(user, token):
@@ -69,7 +66,7 @@ def test_a_token_is_asked_for_and_decides_what_is_shown(start_server, visit):
     headings = user.page.locator("section h2:visible")
     user.expect_latest(server, "north", "angle")
 
-    admin = new_token(server, "--role", "admin")
+    admin = new_token(server, "admin")
     server.http.headers["Authorization"] = f"Bearer {admin}"
     sign_in(user, "tl_wrong")
     expect(user.page.get_by_role("alert")).to_have_text("That token is unknown or has been revoked.")
@@ -79,13 +76,13 @@ def test_a_token_is_asked_for_and_decides_what_is_shown(start_server, visit):
     user.expect_latest(server, "north", "angle")
 
     user.button("Sign out").click()
-    sign_in(user, new_token(server, "--role", "read", "--topic", "spectrum"))
+    sign_in(user, new_token(server, "read", topics=("spectrum",)))
     expect(headings).to_have_text(["Spectrum", "Spectrogram"])
     user.expect_ink(user.card("Spectrum"), "settled")
     expect(user.button("Register plant")).to_be_hidden()
 
     user.button("Sign out").click()
-    reader = new_token(server, "--role", "read", "--topic", "settled")
+    reader = new_token(server, "read", topics=("settled",))
     sign_in(user, reader)
     expect(headings).to_have_text(["Estimates"])
     user.until(lambda: server.status("north")["subscribers"] == 1)

@@ -29,11 +29,12 @@ export function valueAxis() {
   });
 }
 
-/** For a logarithmic scale: every decade, with its 2 and 5 where there are few. */
+/** For a logarithmic scale: every decade, with its 2 and 5 where they fit. */
 export function logAxis({ isVertical, label = (value) => number(value) }) {
   return axis({
     size: isVertical ? widthOfLabels : 24,
-    splits: (_plot, _axis, low, high) => logTicks(low, high),
+    splits: ({ bbox }, _axis, low, high) =>
+      logTicks(low, high, (isVertical ? bbox.height / 18 : bbox.width / 48) / uPlot.pxRatio),
     filter: (_plot, ticks) => ticks,
     values: (_plot, ticks) => ticks.map(label),
   });
@@ -53,12 +54,13 @@ function widthOfLabels(_plot, labels) {
   return 10 + DIGIT_PIXELS * Math.max(7, ...(labels ?? []).map((label) => label.length));
 }
 
-function logTicks(low, high) {
+/** `room` is how many labels would fit side by side. */
+function logTicks(low, high, room) {
   const [first, last] = [Math.floor(Math.log10(low)), Math.ceil(Math.log10(high))];
   const powers = Array.from({ length: last - first + 1 }, (_, index) => first + index);
-  const stride = Math.ceil(powers.length / 8);
+  const stride = Math.ceil(Math.log(high / low) / Math.log(10) / Math.max(room, 1));
   const ticks =
-    high / low <= 600
+    Math.log2(high / low) <= room
       ? powers.flatMap(oneTwoFive)
       : powers.filter((power) => power % stride === 0).map((power) => Number(`1e${power}`));
   return ticks.filter((tick) => tick >= low && tick <= high);

@@ -1,23 +1,24 @@
 // Gathers requests to draw. A machine that draws slowly is asked less often, and a hidden tab never.
 
-const SHORTEST_PAUSE = 100;
-const LONGEST_PAUSE = 1000;
-const PAUSE_PER_DRAWING = 10;
+const SHORTEST_PAUSE = 80;
+const LONGEST_PAUSE = 500;
+const PAUSE_PER_DRAWING = 6;
 
 export class Pacer {
   #draw;
-  #isPending = false;
+  #isWanted = false;
+  #isBusy = false;
   #isStopped = false;
-  #notBefore = 0;
 
   constructor(draw) {
     this.#draw = draw;
   }
 
   request() {
-    if (this.#isPending) return;
-    this.#isPending = true;
-    setTimeout(() => requestAnimationFrame(() => this.#run()), this.#notBefore - performance.now());
+    this.#isWanted = true;
+    if (this.#isBusy) return;
+    this.#isBusy = true;
+    requestAnimationFrame(() => this.#run());
   }
 
   stop() {
@@ -27,12 +28,17 @@ export class Pacer {
   #run() {
     if (this.#isStopped) return;
     const began = performance.now();
-    this.#isPending = false;
+    this.#isWanted = false;
     this.#draw();
-    // uPlot paints in a microtask, which is queued ahead of this one.
-    queueMicrotask(() => {
+    // A timer fires once the frame is painted, which without a GPU is most of the cost.
+    setTimeout(() => {
       const pause = PAUSE_PER_DRAWING * (performance.now() - began);
-      this.#notBefore = began + Math.min(Math.max(pause, SHORTEST_PAUSE), LONGEST_PAUSE);
+      setTimeout(() => this.#rest(), Math.min(Math.max(pause, SHORTEST_PAUSE), LONGEST_PAUSE));
     });
+  }
+
+  #rest() {
+    this.#isBusy = false;
+    if (this.#isWanted) this.request();
   }
 }

@@ -21,8 +21,9 @@ export class EventsPanel {
 
   element = card("Events", el("span.note", "Times are UTC"), this.#list);
 
-  restart() {
+  replaceAll(events) {
     this.#items = new Map();
+    for (const event of events) this.add(event);
     this.#pacer.request();
   }
 

@@ -47,7 +47,10 @@ export class Panels {
   restart(isSimulated) {
     this.#signals?.restart(isSimulated);
     this.#spectra?.restart();
-    this.#events?.restart();
+  }
+
+  showPastEvents(events) {
+    this.#events?.replaceAll(events);
   }
 
   add(record) {

@@ -24,7 +24,7 @@ export function poleZeroMaps(poles, zeros) {
   );
   return el(
     "div.pole-zero",
-    map("The z-plane and its unit circle", poles, zeros, 0, reach),
+    map("The unit circle", poles, zeros, 0, reach),
     points.length > 4 &&
       crowd > 0 &&
       crowd < 0.5 &&

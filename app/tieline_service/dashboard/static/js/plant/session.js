@@ -15,7 +15,7 @@ export class Session {
   #isOpen = true;
   #firstSeq = 0;
 
-  /** `listener` has onRecord(record), and onEnd(code) for when the session ends by itself. */
+  /** `listener` has onPastEvents(events), onRecord(record), and onEnd() for when the session ends by itself. */
   constructor(model, listener) {
     this.#model = model;
     this.#listener = listener;
@@ -26,9 +26,9 @@ export class Session {
   async start(seq, subscriptions) {
     const { id, topics } = this.#model;
     const events = topics.has("event") ? await latestEvents(id, MOST_EVENTS).catch(orNothing) : [];
-    if (!events) return this.#end();
+    if (!events || !this.#isOpen) return this.#end();
     this.#firstSeq = events.findLast((event) => event.code === "plant_replaced")?.seq ?? 0;
-    for (const event of events) this.#deliver(event);
+    this.#listener.onPastEvents(events);
     for (const subscription of subscriptions) {
       if (seq === null) this.#probe(subscription);
       else this.#follow(subscription, seq - subscription.frames);
@@ -50,7 +50,7 @@ export class Session {
         stop();
         this.#follow(subscription, record.seq - subscription.frames);
       },
-      onClose: (code) => this.#end(code),
+      onClose: () => this.#end(),
     });
   }
 
@@ -59,7 +59,7 @@ export class Session {
       onRecord: (record) => this.#deliver(record),
       onClose: (code) => {
         if (code === POSITION_EXPIRED && mayHaveExpired) this.#followFromOldest(subscription);
-        else this.#end(code);
+        else this.#end();
       },
     });
   }
@@ -86,9 +86,9 @@ export class Session {
     if (this.#isOpen) this.#listener.onRecord(record);
   }
 
-  #end(code) {
+  #end() {
     if (!this.#isOpen) return;
     this.close();
-    this.#listener.onEnd(code);
+    this.#listener.onEnd();
   }
 }

@@ -107,9 +107,11 @@ export class SpectraPanel {
 
 function summary(bandRms, peaks, unit) {
   const listed = peaks.map((peak) => `${number(peak.freq)} Hz, ${quantity(peak.amplitude, unit)}`);
-  const rms = bandRms.map((value, band) => [
-    `RMS ${BANDS[band]}`,
-    value === null ? "not seen" : quantity(value, unit),
-  ]);
+  const rms = bandRms.map((value, band) => [`RMS ${BANDS[band]}`, rmsText(value, unit)]);
   return [facts(rms), el("p.note", listed.length ? `Peaks: ${listed.join("; ")}` : "No peak stands out.")];
+}
+
+function rmsText(rms, unit) {
+  if (rms === null) return "not seen";
+  return rms === 0 ? "under the noise" : quantity(rms, unit);
 }

@@ -102,17 +102,19 @@ function sinceLastBreak(spectra, step) {
   return spectra.slice(first);
 }
 
-/** From the usual noise floor, below which colour would show only scatter, to the highest density. */
+/** From the usual noise floor, or from just under the quieter densities if they are well above it. */
 function colourLimits(spectra, input) {
-  const noise = spectra
-    .at(-1)
-    .noise[input].filter((level) => level !== null)
-    .sort((one, other) => one - other);
-  if (!noise.length) return null;
-  const usual = noise[noise.length >> 1];
-  const highest = Math.max(...spectra.map(({ d }) => Math.max(...d[input].slice(1))));
-  const top = Math.max(highest, usual * 10 ** FEWEST_DECADES) || 1;
-  return [Math.max(usual, top / 10 ** MOST_DECADES), top];
+  const { d, noise } = spectra.at(-1);
+  if (noise[input].every((level) => level === null)) return null;
+  const quiet = Math.max(quantile(noise[input], 0.5), quantile(d[input], 0.2) / 3);
+  const highest = Math.max(...spectra.map((spectrum) => Math.max(...spectrum.d[input].slice(1))));
+  const top = Math.max(highest, quiet * 10 ** FEWEST_DECADES) || 1;
+  return [Math.max(quiet, top / 10 ** MOST_DECADES), top];
+}
+
+function quantile(densities, share) {
+  const known = densities.filter((density) => density !== null).sort((one, other) => one - other);
+  return known[Math.floor(share * known.length)];
 }
 
 function paint(canvas, spectra, input, [low, high]) {

@@ -22,6 +22,7 @@ export class PlantView {
   #attempt = null;
   #interruption = null;
   #heardAt = 0;
+  #seqSeen = -1;
   #onVisibility = () => this.update();
 
   constructor(fleet, id) {
@@ -36,9 +37,7 @@ export class PlantView {
   update() {
     const plant = this.#fleet.find(this.#id);
     if (this.#fleet.state !== "online" || document.hidden) this.#disconnect();
-    else if (!plant) this.#showInstead("There is no such plant. It may have been deleted.");
-    else if (plant.revision === null)
-      this.#showInstead(plant.status?.problem ?? "The plant is not running yet.");
+    else if (plant?.revision == null) this.#showInstead(this.#whyAbsent(plant));
     else if (!this.#attempt || this.#isOutOfStep(plant)) this.#connect();
     this.#showCondition();
   }
@@ -47,6 +46,12 @@ export class PlantView {
     document.removeEventListener("visibilitychange", this.#onVisibility);
     this.#disconnect();
     this.#panels?.close();
+  }
+
+  #whyAbsent(plant) {
+    if (plant) return plant.status?.problem ?? "The plant is not running yet.";
+    if (this.#fleet.simulated.includes(this.#id)) return "The demo is starting this plant.";
+    return "There is no such plant. It may have been deleted.";
   }
 
   #isOutOfStep({ revision, status }) {
@@ -72,7 +77,10 @@ export class PlantView {
 
   #begin(description) {
     const model = new Model(description, this.#fleet.grant.topics);
-    if (model.identity !== this.#model?.identity) {
+    const seq = description.status?.seq ?? null;
+    // A log that has become shorter no longer holds what is on the screen.
+    if (model.identity !== this.#model?.identity || (seq !== null && seq < this.#seqSeen)) {
+      this.#seqSeen = -1;
       this.#panels?.close();
       this.#model = model;
       this.#panels = new Panels(model, () => this.#connect());
@@ -82,14 +90,17 @@ export class PlantView {
     this.#heardAt = Date.now();
     this.#interruption = null;
     this.#session = new Session(this.#model, {
+      onPastEvents: (events) => this.#panels.showPastEvents(events),
       onRecord: (record) => this.#onRecord(record),
       onEnd: () => this.#onInterruption("The stream was interrupted."),
     });
-    this.#session.start(description.status?.seq ?? null, this.#panels.subscriptions);
+    this.#session.start(seq, this.#panels.subscriptions);
     this.#showCondition();
   }
 
   #onRecord(record) {
+    if (record.type === "error") return; // The socket closes next.
+    if (record.type !== "event") this.#seqSeen = Math.max(this.#seqSeen, record.seq);
     this.#heardAt = Date.now();
     if (record.code === "plant_replaced" && record.revision > this.#model.revision) this.#connect();
     else this.#panels.add(record);
