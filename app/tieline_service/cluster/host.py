@@ -25,7 +25,7 @@ from tieline_service.wire.records import View
 log = logging.getLogger(__name__)
 
 # A takeover reads each commit since the last checkpoint.
-_COMMITS_PER_CHECKPOINT = 1000
+_COMMITS_PER_CHECKPOINT = 400
 
 
 class NotHere(Unavailable):

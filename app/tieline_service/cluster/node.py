@@ -121,7 +121,7 @@ class Node:
             await self.registry.refresh()
         await self.leases.renew(self.registry.replicas, self._lease())
         others = (lease for node, lease in self.leases.held.items() if node != self.name)
-        self.store.bytes_elsewhere = sum(lease.size for lease in others)
+        self.store.bytes_elsewhere = sum(lease.size for lease in others if not lease.leaving)
 
     async def _renew_forever(self) -> None:
         reported = False

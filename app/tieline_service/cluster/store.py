@@ -33,7 +33,7 @@ class JetStreamStore:
 
     def __init__(self, connection: Connection, registry: Registry, prefix: str, node: str) -> None:
         self.logs: dict[str, OwnedLog] = {}
-        self.bytes_elsewhere = 0
+        self.bytes_elsewhere = self._earlier_elsewhere = 0
         self._connection = connection
         self._registry = registry
         self._prefix = prefix
@@ -143,9 +143,10 @@ class JetStreamStore:
         return sum(each.size for each in self.logs.values())
 
     async def expire(self, written_before: float, max_bytes: int) -> None:
-        """The limit is the whole cluster's, of which each node has the share that its plants now take."""
-        share = self.size / (self.size + self.bytes_elsewhere) if self.size else 1.0
-        await owned.expire(list(self.logs.values()), written_before, max_bytes * share)
+        # A plant that has just moved is counted at two nodes for a moment, which must not cost history.
+        elsewhere = min(self.bytes_elsewhere, self._earlier_elsewhere)
+        self._earlier_elsewhere = self.bytes_elsewhere
+        await owned.expire(list(self.logs.values()), written_before, max_bytes, elsewhere)
 
     async def sweep(self, idle_seconds: float) -> None:
         """Deletes the streams that an interrupted registration, deletion or move has left behind."""

@@ -15,6 +15,12 @@ from tieline_service.cluster.opening import open_store
 from tieline_service.errors import StartupError, StoreError
 from tieline_service.settings import Settings
 
+# As docs/cluster.md gives them.
+PERMISSIONS = """permissions {
+    publish: ["tieline.>", "$KV.tieline_registry.>", "$KV.tieline_nodes.>", "$JS.API.>"]
+    subscribe: ["tieline.>", "_INBOX.>"]
+}"""
+
 
 def plants_in(url, **settings):
     async def main():
@@ -30,11 +36,11 @@ def test_a_node_waits_for_nats_then_uses_mutual_tls_and_a_password_that_it_never
     server = NatsServer(
         tmp_path,
         extra=f"tls {{{files}, verify: true, timeout: 30}}\n"
-        'authorization {user: tieline, password: "hush@hush,/", timeout: 30}',
+        f'authorization {{users: [{{user: tieline, password: "hush@hush,/", {PERMISSIONS}}}], timeout: 30}}',
     )
     url = f"tls://tieline:hush%40hush%2C%2F@127.0.0.1:{server.port}"
     tls = {"nats_ca": ca, "nats_cert": cert, "nats_key": key}
-    with Nodes(tmp_path, url, log_level="debug", **tls) as nodes:
+    with Nodes(tmp_path, url, log_level="debug", nats_prefix="tieline", **tls) as nodes:
         (node,) = nodes.add(ready=False)
         waiting = node.http.get("/readyz")
         assert waiting.status_code == 503 and f"at 127.0.0.1:{server.port}" in waiting.text
@@ -45,7 +51,7 @@ def test_a_node_waits_for_nats_then_uses_mutual_tls_and_a_password_that_it_never
             assert node.post("north", {"y": [1.0]})["seq"] == 0
             assert all(each["tls_version"] for each in server.monitor("connz")["connections"])
             shown = waiting.text + node.http.get("/metrics").text
-            assert node.stop() == 0
+            assert node.stop() == 0 and nodes.errors() == []
 
             with pytest.raises(StartupError, match="is not trusted"):
                 plants_in(url)

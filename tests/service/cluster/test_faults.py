@@ -1,6 +1,7 @@
 """Under load and behind a load balancer, no fault loses an acknowledged frame or changes a result."""
 
 import asyncio
+import json
 import signal
 import time
 from contextlib import AsyncExitStack
@@ -8,7 +9,8 @@ from contextlib import AsyncExitStack
 from tests.support.load import eventually, mixed_loads
 from tests.support.nats_cluster import NatsCluster
 from tests.support.nats_nodes import Nodes, Proxy, is_ready, name_of, owned_by
-from tests.support.server import wait_until
+from tests.support.samples import LAGGED
+from tests.support.server import receive, wait_until
 from tieline_service.client import AsyncClient
 from tieline_service.names import TOPICS
 
@@ -74,21 +76,30 @@ def test_killing_an_owner(nodes):
 
 def test_pausing_an_owner_past_its_lease(nodes):
     """Half of the clients talk to the paused node itself, which wakes with frames waiting in its sockets."""
-    paused, other = nodes.add(2)
+    paused, other = nodes.add(2, silence_seconds=3600)
     run = Run(nodes)
 
     def faults():
         wait_until(lambda: owned_by(paused) == owned_by(other) == 2)
-        paused.process.send_signal(signal.SIGSTOP)
-        wait_until(lambda: owned_by(other) == 4)
-        paused.process.send_signal(signal.SIGCONT)
+        for plant_id in ("witness", "spare"):
+            paused.register(plant_id, LAGGED)
+        wait_until(lambda: owned_by(paused) == owned_by(other) == 3)
+        witness = next(each for each in ("witness", "spare") if nodes.owner_of(each) is paused)
+        with paused.socket(f"{witness}/ingest") as feed, paused.socket(f"{witness}/stream") as stream:
+            paused.process.send_signal(signal.SIGSTOP)
+            feed.send(json.dumps([{"t": 5.0, "y": [1.0]}, {"t": 5.02, "y": [1.0]}]))
+            wait_until(lambda: owned_by(other) == 6)
+            other.post(witness, {"t": 7.0, "y": [2.0]})
+            paused.process.send_signal(signal.SIGCONT)
+            # It neither acknowledges its own idea of seq 0, nor shows it to a subscriber.
+            assert receive(feed)["code"] == receive(stream)[0]["code"] == "plant_moved"
         run.wait_for_acks()
-        wait_until(lambda: owned_by(paused) == owned_by(other) == 2)
-        run.wait_for_acks()
+        wait_until(lambda: owned_by(paused) == owned_by(other) == 3)
+        assert [record["t"] for record in paused.history(witness)] == [7.0]
 
     run.through(faults)
-    assert takeovers([other], "lease_lapsed") >= 2
-    assert paused.metric("tieline_releases_total", reason="stalled") >= 2
+    assert takeovers([other], "lease_lapsed") >= 3
+    assert paused.metric("tieline_releases_total", reason="stalled") >= 3
     run.check(paused)
 
 

@@ -184,15 +184,21 @@ async def test_retention_frees_the_space_and_keeps_the_document_for_the_next_own
 
 
 @synchronous
-async def test_the_size_limit_is_that_of_the_whole_cluster(open_store):
-    async with open_store() as store:
-        await fill(store, "a", block_bytes=200_000)
-        await store.expire(written_before=0.0, max_bytes=2**40)
-        store.bytes_elsewhere = store.size
-        await store.expire(written_before=0.0, max_bytes=2_100_000)
-        assert await store.first_seq("a") == 0
-        await store.expire(written_before=0.0, max_bytes=1_100_000)
-        assert await store.first_seq("a") == 30
+async def test_the_size_limit_is_the_whole_clusters_and_a_move_costs_no_history(open_store):
+    async def first_seq_after_expiry(elsewhere, max_bytes):
+        store.bytes_elsewhere = elsewhere
+        await store.expire(written_before=0.0, max_bytes=max_bytes)
+        return await store.first_seq("a")
+
+    async with open_store("old") as old, open_store("new") as store:
+        await fill(old, "a", block_bytes=200_000)
+        await append(store, creation("small"))
+        for _ in range(2):
+            await first_seq_after_expiry(1_000_000, 2_100_000)
+        await take_over(store)
+        assert await first_seq_after_expiry(1_000_000, 2_100_000) == 0
+        assert await first_seq_after_expiry(9_000_000, 2_100_000) == 0
+        assert await first_seq_after_expiry(1_000_000, 1_100_000) == 30
 
 
 @synchronous

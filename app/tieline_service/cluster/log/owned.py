@@ -52,16 +52,19 @@ class OwnedLog:
 
     async def _keep_revision(self, first: Place) -> None:
         """The document in force may be older than all history, so it is appended again before the purge."""
-        await self.writer.flush()
         if (found := await self.reader.revision(first.mark.revision)) is None:
             raise StoreError("The plant's document was not found, so its history is left as it is.")
         if found[0] < first.first_position:
+            await self.writer.flush()  # While appends fail, copies must not pile up.
             self.writer.add(Entry("", revisions=[Revision(first.mark.revision, found[1])]))
             await self.writer.flush()
 
 
-async def expire(logs: Sequence[OwnedLog], written_before: float, max_bytes: float) -> None:
-    """Cuts the oldest history of any log first. A log that is failing is left for the next time."""
+async def expire(logs: Sequence[OwnedLog], written_before: float, max_bytes: int, elsewhere: int) -> None:
+    """Cuts the oldest history of any log first. A log that is failing is left for the next time.
+
+    The limit covers the bytes `elsewhere` too, and each node trims in proportion to what it holds.
+    """
     cuts: list[tuple[float, int, int]] = []
 
     async def consider(index: int) -> None:
@@ -71,7 +74,9 @@ async def expire(logs: Sequence[OwnedLog], written_before: float, max_bytes: flo
 
     for index in range(len(logs)):
         await consider(index)
-    while cuts and (cuts[0][0] < written_before or sum(log.size for log in logs) > max_bytes):
+    size = sum(log.size for log in logs)
+    allowed = max_bytes * size / max(size + elsewhere, 1)
+    while cuts and (cuts[0][0] < written_before or sum(log.size for log in logs) > allowed):
         _, index, position = heapq.heappop(cuts)
         logs[index].reader.floor = position
         await consider(index)
