@@ -44,6 +44,8 @@ SINGLE_FRAMES = 30_000
 TIMED_FRAMES = 200
 FLEET = 50
 FLEET_FRAMES = 1800
+FILLED_PLANTS = 20
+FILLING_FRAMES = 100_000
 TAKEOVER_FLEET = 40
 TAKEOVER_ROUNDS = 3
 TAKEOVER_FRAMES = 600
@@ -154,13 +156,21 @@ async def fleet_usage(target: Target, nats: NatsCluster | None) -> tuple[Usage, 
     return usage, memory / FLEET
 
 
+async def stream_memory(target: Target, nats: NatsCluster) -> float:
+    """NATS caches the blocks that it writes, so a plant's memory levels off only once it has filled some."""
+    before = sum(process.memory_info().rss for process in processes(nats))
+    messages = binary_frames(FILLING_FRAMES, 1000)
+    for index in range(FILLED_PLANTS):
+        await flood_rate(target, f"filled{index}", messages, FILLING_FRAMES, None)
+    return (sum(process.memory_info().rss for process in processes(nats)) - before) / FILLED_PLANTS
+
+
 async def costs() -> None:
     with tieline() as sqlite:
         alone, alone_memory = await fleet_usage(sqlite, None)
     with cluster(1, retention_mib=1e6) as (nats, nodes):
-        empty = sum(process.memory_info().rss for process in processes(nats))
         usage, memory = await fleet_usage(target_of(nodes[0]), nats)
-        nats_memory = (sum(process.memory_info().rss for process in processes(nats)) - empty) / FLEET
+        nats_memory = await stream_memory(target_of(nodes[0]), nats)
     print(f"{FLEET} plants at 60 frames/s on one node, each with a feed and a subscriber to every topic")
     print(f"  {'':36} {'a plant':>10} {f'{WHOLE_FLEET:,} plants':>14}")
     for label, value in {

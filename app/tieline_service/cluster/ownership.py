@@ -76,6 +76,8 @@ class Ownership:
 
     async def offer(self, taker: str) -> str | None:
         """The plant whose move to the other node would disturb the fewest clients."""
+        if taker not in self._leases.held:
+            await self._leases.look()
         plants = list(self._host.live.values())
         if not plants or not spreading.should_move(self.counts(), self._node, taker):
             return None

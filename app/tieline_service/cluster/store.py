@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 
 # A log whose last append failed may hold up the others of its group for this long.
 _FAILING_SECONDS = 0.1
+# This limit is never reached, but with one NATS uses blocks of 4 MB, not 8, which halves a stream's memory.
+_SMALL_BLOCKS = {"max_msgs_per_subject": 2**50}
 
 
 class JetStreamStore:
@@ -59,7 +61,7 @@ class JetStreamStore:
         """Makes the stream of a new plant. The plant exists once its first entry is stored and listed."""
         key = f"{self._registry.cluster}{secrets.token_hex(6)}"
         stream = self._stream(key)
-        await stream.create(self._registry.replicas, metadata={"plant": plant_id})
+        await stream.create(self._registry.replicas, metadata={"plant": plant_id}, **_SMALL_BLOCKS)
         await stream.wait_for_leader()
         self.logs[plant_id] = OwnedLog(key, stream, Writer(stream))
         self._unlisted.add(plant_id)

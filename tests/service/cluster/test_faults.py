@@ -114,7 +114,7 @@ def test_a_rolling_restart(nodes):
             run.wait_for_acks()
             assert owned_by(other) == 4 and takeovers([other], "lease_lapsed") == 0
             node.start()
-            wait_until(lambda node=node: owned_by(node) == 2)
+            assert owned_by(node) == 2  # It is ready only once it has its share.
 
     run.through(faults)
     assert {each["status"]["node"] for each in nodes[0].http.get("/v1/plants").json()} == set(
