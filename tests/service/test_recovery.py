@@ -8,6 +8,7 @@ import shutil
 import sqlite3
 from contextlib import AsyncExitStack, closing
 
+import msgspec
 import numpy as np
 import psutil
 import pytest
@@ -130,3 +131,19 @@ def test_retention_expires_old_positions_and_keeps_the_rest_exact(start_server):
     np.testing.assert_allclose(
         [each["x"] for each in recent], unbroken_run(LAGGED, t, Y).live.x[59_000:], atol=1e-9
     )
+
+
+def test_an_unusable_checkpoint_restarts_the_estimator_and_keeps_the_log(start_server):
+    server = start_server()
+    server.register("north", LAGGED)
+    frames = as_frames(*simulate(LAGGED, 8301))
+    server.post("north", frames[:8300])
+    server.stop()
+    with closing(sqlite3.connect(server.data_dir / "tieline.db")) as db, db:
+        for row, data in db.execute("SELECT rowid, data FROM checkpoints WHERE NOT fresh").fetchall():
+            damaged = msgspec.msgpack.encode(msgspec.msgpack.decode(data) | {"tracker": b"damaged"})
+            db.execute("UPDATE checkpoints SET data = ? WHERE rowid = ?", (damaged, row))
+    server.start()
+    assert server.post("north", frames[8300])["seq"] == 8300
+    assert (8300, "restart") in [(each["seq"], each["code"]) for each in server.history("north", "event")]
+    assert [each["seq"] for each in server.history("north", after=8249)] == list(range(8250, 8301))

@@ -35,7 +35,7 @@ class Load:
         self.pause = 20 / frames_per_second
         self.sent = 0
         self.records = []
-        self.settled_seq = -1
+        self.heard = {}
         self.feed = None
         self.sending = True
 
@@ -49,7 +49,8 @@ class Load:
                 self.sending = False
                 await sending
                 await self.feed.flush()
-                await eventually(lambda: listening.done() or self.settled_seq == self.sent - 1 - lag, 40)
+                last = {"estimate": self.sent - 1, "settled": self.sent - 1 - lag}
+                await eventually(lambda: listening.done() or self.heard.items() >= last.items(), 40)
                 assert not listening.done(), listening.exception()
             finally:
                 listening.cancel()
@@ -68,8 +69,7 @@ class Load:
     async def _listen(self, records):
         async for record in records:
             self.records.append(record)
-            if record["type"] == "settled":
-                self.settled_seq = record["seq"]
+            self.heard[record["type"]] = record["seq"]
 
     async def _send(self):
         chance = random.Random(self.id)

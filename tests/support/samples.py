@@ -63,7 +63,9 @@ def assert_close(actual, expected):
 
 def assert_records_match(records, expected):
     """Estimates or settled records against the `live` or `settled` part of an update."""
-    assert [record["seq"] for record in records] == list(range(expected.seq, expected.seq + len(expected.t)))
+    np.testing.assert_array_equal(
+        [each["seq"] for each in records], expected.seq + np.arange(len(expected.t))
+    )
     np.testing.assert_allclose([record["t"] for record in records], expected.t, rtol=0, atol=1e-5)
     for key in ("x", "f", "d", "x_std", "f_std", "d_std"):
         if key in records[0]:

@@ -37,7 +37,10 @@ class SavedState(msgspec.Struct, frozen=True):
         return np.frombuffer(data, FLOAT).reshape(-1, self.width)
 
     def restore(self, design: Design, seq: int) -> Tracker:
-        return Tracker.restore(design, self.tracker) if self.tracker else Tracker(design, seq=seq)
+        try:
+            return Tracker.restore(design, self.tracker) if self.tracker else Tracker(design, seq=seq)
+        except LookupError as error:
+            raise CheckpointError(f"The checkpoint at seq {seq} lacks {error}.") from error
 
 
 class Tail(NamedTuple):
