@@ -16,7 +16,6 @@ from tieline.design.linalg import stationary_root, triangular_root, variances
 from tieline.design.model import FilterModel, InputPrior
 from tieline.design.riccati import input_entry, noise_entry
 from tieline.design.smoothing import as_kernel, blind_readout, blind_taps, present_input
-from tieline.design.structure import Structure
 
 
 class Source(NamedTuple):
@@ -121,12 +120,19 @@ class Accuracy:
     base: Array
     kernel: Array
     horizon: int
-    # With unstable zeros left in the model, a loss k + 1 frames later adds row k to the settled variance.
+    # Where the filter itself needs later frames, losing the k + 1st adds row k to the variance.
     cut_short: Array | None
 
     @classmethod
     def of(
-        cls, loop: ErrorLoop, structure: Structure, taps: Array, lag: int, f_variance: Array | None
+        cls,
+        loop: ErrorLoop,
+        taps: Array,
+        lag: int,
+        f_variance: Array | None,
+        *,
+        sees_all_inputs: bool,
+        needs_later_frames: bool,
     ) -> "Accuracy":
         """`taps` run past the lag by the horizon. `f_variance` is None for a random walk, whose f is d."""
         n, size, horizon = loop.model.n, len(loop.F), len(taps) - lag
@@ -142,14 +148,13 @@ class Accuracy:
             further[:, n:size] = 0
         if (expected <= (1 + 1e-6) * floor).all():
             further = further[:0]
-        unfactored = len(structure.unstable_zeros) and (structure.obstacle or f_variance is None)
         return cls(
             expected=expected,
             floor=floor,
             base=base,
             kernel=as_kernel(further),
             horizon=len(further),
-            cut_short=loop.tail_variance(taps[:lag]) if unfactored else None,
+            cut_short=loop.tail_variance(taps[:lag]) if needs_later_frames else None,
             # The data cannot vouch for an input that they do not show.
-            lowest=expected if structure.obstacle else floor,
+            lowest=floor if sees_all_inputs else expected,
         )

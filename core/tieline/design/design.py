@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,19 +11,15 @@ from typing import Any
 import numpy as np
 
 from tieline.arrays import Array, Complex, frozen, to_json
-from tieline.design.accuracy import Accuracy
-from tieline.design.fused import FusedStep
-from tieline.design.linalg import spectral_radius, variances
-from tieline.design.method import MAX_AUTO_LAG, DesignWarning, Method, choose_method, needed_lag, warnings_for
+from tieline.design.internals import Internals
+from tieline.design.linalg import NUMERICAL_FAILURES, spectral_radius
+from tieline.design.method import DesignWarning, choose_method, warnings_for
 from tieline.design.model import in_plant_units
-from tieline.design.response import Response
-from tieline.design.smoothing import Backward
-from tieline.design.steady import SteadyFilter
+from tieline.design.steady import Method
 from tieline.design.structure import Structure, analyse
 from tieline.design.system import System
 from tieline.errors import PlantError
 from tieline.plant import Plant
-from tieline.plant.numbers import LARGEST
 
 # A state is blind when the live error is this many times what noise alone would leave.
 _BLIND_RATIO = 1.5
@@ -60,7 +57,7 @@ class Design(Mapping[str, Any]):
         try:
             with np.errstate(all="raise", under="ignore"):
                 return _design(plant)
-        except (np.linalg.LinAlgError, FloatingPointError) as error:
+        except NUMERICAL_FAILURES as error:
             raise PlantError.at(
                 "plant",
                 f"no stable estimator could be computed ({error}). Check the matrices' units and signs, "
@@ -107,34 +104,20 @@ class Design(Mapping[str, Any]):
         return f"Design(method={self.method!r}, lag={self.lag}, plant={self.plant!r})"
 
 
-@dataclass(frozen=True, eq=False)
-class Internals:
-    """What the run time needs. Not part of the public interface."""
-
-    filter: SteadyFilter
-    fused: FusedStep
-    backward: Backward
-    accuracy: Accuracy
-    response: Response
-
-
 def _design(plant: Plant) -> Design:
+    """Where rounding defeats the exact structure, a coarser one is tried, and then none at all."""
     structure = analyse(plant)
+    with suppress(*NUMERICAL_FAILURES):
+        return _design_for(plant, structure)
+    with suppress(*NUMERICAL_FAILURES):
+        return _design_for(plant, analyse(plant, coarse=True))
+    return _design_for(plant, structure.without_factor())
+
+
+def _design_for(plant: Plant, structure: Structure) -> Design:
     method, reason = choose_method(plant, structure)
-    needed = needed_lag(structure, method)
-    horizon = min(needed, MAX_AUTO_LAG)
-    lag = horizon if plant.estimator.lag == "auto" else plant.estimator.lag
-    steady, notes = _steady_filter(plant, structure, method)
-    backward = Backward.of(steady.model, steady.gain)
-    f_variance = None if method == "random_walk" else variances(steady.f_error_root)
-    accuracy = Accuracy.of(steady.loop, structure, backward.taps(lag + horizon), lag, f_variance)
-    response = Response.of(
-        steady.loop, steady.f_readout, steady.prior.persistence, plant.spectrum.segment, plant.dt
-    )
-    fused = FusedStep.of(plant, steady)
-    _require_moderate(
-        fused.matrix, steady.diffuse, steady.model.unit, steady.gain.root, accuracy.expected**0.5
-    )
+    internals = Internals.of(plant, structure, method)
+    steady, accuracy = internals.filter, internals.accuracy
     n, m = plant.G.shape
     x_std, f_std, settled_x_std, settled_d_std = np.split(
         frozen(np.sqrt(accuracy.expected)), [n, n + m, 2 * n + m]
@@ -149,7 +132,7 @@ def _design(plant: Plant) -> Design:
         poles=np.sort(np.linalg.eigvals(plant.A).astype(complex)),
         delays=structure.delays,
         estimator_radius=spectral_radius(steady.loop.F),
-        lag=lag,
+        lag=internals.lag,
         outer=outer,
         inner=inner,
         x_std=x_std,
@@ -157,33 +140,9 @@ def _design(plant: Plant) -> Design:
         settled_x_std=settled_x_std,
         settled_d_std=settled_d_std,
         blind_states=tuple(name for name, hidden in zip(plant.states, blind, strict=True) if hidden),
-        warnings=(*warnings_for(plant, structure, lag, needed), *notes),
-        internals=Internals(steady, fused, backward, accuracy, response),
+        warnings=tuple(warnings_for(plant, structure, internals)),
+        internals=internals,
     )
-
-
-def _require_moderate(*arrays: Array) -> None:
-    """The run time multiplies and squares these, and must never overflow."""
-    if max(np.abs(array).max(initial=0.0) for array in arrays) > LARGEST:
-        raise FloatingPointError(f"its gains or errors exceed {LARGEST:g}")
-
-
-def _steady_filter(
-    plant: Plant, structure: Structure, method: Method
-) -> tuple[SteadyFilter, list[DesignWarning]]:
-    try:
-        return SteadyFilter.of(plant, structure, method, plant.Q), []
-    except (np.linalg.LinAlgError, FloatingPointError):
-        # A lasting mode that no noise moves gets a gain of zero, and its error would never die out.
-        balanced = structure.balanced
-        noise = (np.diag(plant.R) / balanced.output_unit**2).min()
-        Q = plant.Q + np.diag(1e-8 * noise * balanced.state_unit**2)
-        note = DesignWarning(
-            "process_noise_added",
-            "Q leaves a mode that does not decay without noise, so the filter would stop correcting it. "
-            "A little noise was added to every state; put realistic values in Q.",
-        )
-        return SteadyFilter.of(plant, structure, method, Q), [note]
 
 
 def _reported_factor(plant: Plant, structure: Structure) -> tuple[System | None, System | None]:

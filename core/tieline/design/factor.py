@@ -10,9 +10,12 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from tieline.arrays import Array, Complex
-from tieline.design.linalg import split_by_rank, stationary_root
+from tieline.design.linalg import RANK_TOLERANCE, stationary_root
 from tieline.design.system import System
 from tieline.design.zeros import undetectable_modes
+
+# The relative error of matrices that were printed with six digits.
+_ROUNDING = 1e-5
 
 
 class Factor(NamedTuple):
@@ -43,20 +46,27 @@ class ZeroDirections(NamedTuple):
         return np.linalg.eigvals(self.Z).astype(complex)
 
 
-def peel_delays(system: System, normal_rank: int) -> Factor:
-    """Advance the inputs that have no feedthrough, a frame at a time, until H has the rank of P."""
-    factor = Factor.trivial(system)
+def peel_delays(system: System, normal_rank: int, tolerance: float = RANK_TOLERANCE) -> Factor:
+    """Advance the inputs that have no feedthrough, a frame at a time, until H has the rank of P.
+
+    A feedthrough up to `tolerance` counts as none if it is what rounding leaves of terms that cancel.
+    """
+    factor, terms = Factor.trivial(system), np.abs(system.H)
     for _ in range(len(system.A)):
-        direct, delayed = split_by_rank(factor.outer.H)
-        if direct.shape[1] >= normal_rank:
+        V = np.linalg.svd(factor.outer.H)[2].T
+        rounding = _ROUNDING * np.linalg.norm(terms @ np.abs(V), axis=0)
+        passes = np.linalg.norm(factor.outer.H @ V, axis=0) > np.clip(rounding, RANK_TOLERANCE, tolerance)
+        if np.count_nonzero(passes) >= normal_rank:
             break
-        count = delayed.shape[1]
+        direct, delayed, count = V[:, passes], V[:, ~passes], np.count_nonzero(~passes)
         step = System(np.zeros((count, count)), delayed.T, delayed, direct @ direct.T)
-        factor = factor.peel(step, factor.outer.G @ delayed)
+        X = factor.outer.G @ delayed
+        terms = np.abs(system.C) @ np.abs(X @ delayed.T) + np.abs(factor.outer.H @ step.H)
+        factor = factor.peel(step, X)
     return factor
 
 
-def lasting_zeros(system: System) -> ZeroDirections:
+def lasting_zeros(system: System, tolerance: float) -> ZeroDirections:
     """The zeros on or outside the circle, for H of full column rank.
 
     They are the undetectable modes of (A - G H^+ C, N' C), where N spans the left null space of H.
@@ -65,7 +75,7 @@ def lasting_zeros(system: System) -> ZeroDirections:
     m = H.shape[1]
     basis, triangle = np.linalg.qr(H, mode="complete")
     feedback = -solve_triangular(triangle[:m], basis[:, :m].T @ C)
-    X, Z = undetectable_modes(A + G @ feedback, basis[:, m:].T @ C)
+    X, Z = undetectable_modes(A + G @ feedback, basis[:, m:].T @ C, tolerance)
     return ZeroDirections(X, feedback @ X, Z)
 
 

@@ -2,8 +2,9 @@
 
     [memory; e; f; jumps] = matrix [y; u; turns; 1; memory]        memory = [u; angles; s]
 
-`turns` is added to the angles in y to unwrap them, `angles` remembers the result, and `jumps` is its change
-since the frame before. Operating point, known inputs and unwrapping so cost no further operation.
+`turns` is added to the angles in y to unwrap them, `angles` remembers the result, and `jumps` is how far
+each is from its last value and from the first. Operating point, known inputs and unwrapping so cost no
+further operation.
 """
 
 from dataclasses import dataclass
@@ -17,10 +18,20 @@ from tieline.design.steady import SteadyFilter
 from tieline.plant import Plant
 
 BLOCK = 32
+_SWELL_LIMIT = 1e3
 
 
 def _slices(*sizes: int) -> list[slice]:
     return [slice(*ends) for ends in pairwise(np.cumsum((0, *sizes)).tolist())]
+
+
+def _largest_swell(steady: SteadyFilter) -> float:
+    unit = steady.model.unit
+    power, largest = steady.loop.F * unit / unit[:, None], 0.0
+    for _ in range(BLOCK.bit_length()):
+        largest = max(largest, float(np.abs(power).max()))
+        power = power @ power
+    return largest
 
 
 class Layout:
@@ -34,7 +45,7 @@ class Layout:
         self.y, self.u, self.turns, self.one, self.recalled = _slices(p, q, a, 1, q + a + n + m)
         self.frame = slice(0, self.one.stop)
         self.last_u, self.last_angles, self.x, self.own_f, self.e, f, self.jumps = _slices(
-            q, a, n, m, p, m * separate_f, a
+            q, a, n, m, p, m * separate_f, 2 * a
         )
         self.f = f if separate_f else self.own_f
         self.s = slice(self.x.start, self.own_f.stop)
@@ -46,6 +57,8 @@ class Layout:
 class FusedStep:
     matrix: Array
     layout: Layout
+    # False where errors swell so much before they die out that a block's matrix power is mostly rounding.
+    takes_blocks: bool
 
     @classmethod
     def of(cls, plant: Plant, steady: SteadyFilter) -> "FusedStep":
@@ -65,8 +78,10 @@ class FusedStep:
         matrix[at.last_u], matrix[at.last_angles] = vector[at.u], y[at.angle_channels]
         matrix[at.s], matrix[at.e] = s + origin * one, gain.whitener @ innovation
         matrix[at.f] = steady.f_readout @ s[model.n :] + point.d[:, None] * one
-        matrix[at.jumps] = y[at.angle_channels] - memory[at.last_angles]
-        return cls(matrix, at)
+        angles = (y - point.y[:, None] * one)[at.angle_channels]
+        apart = (angles - angles[:1]) * steady.rotates
+        matrix[at.jumps] = np.vstack([y[at.angle_channels] - memory[at.last_angles], apart])
+        return cls(matrix, at, _largest_swell(steady) < _SWELL_LIMIT)
 
     def advance(self, rows: Array, count: int) -> None:
         """Take `count` steps in place. Row t holds [frame t; the output of step t - 1].
@@ -75,6 +90,10 @@ class FusedStep:
         `rows` must extend to the end of the last block, with finite frames.
         """
         at, blocks = self.layout, -(-count // BLOCK)
+        if blocks > 1 and not self.takes_blocks:
+            for start in range(0, count, BLOCK):
+                self.advance(rows[start:], min(BLOCK, count - start))
+            return
         if blocks > 1:
             from_frames, from_memory = self._across_block
             starts = rows[: blocks * BLOCK : BLOCK, at.recalled]

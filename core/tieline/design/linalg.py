@@ -10,6 +10,7 @@ from tieline.arrays import Array
 # Singular values below this count as zero. It applies to balanced systems of unit gain, and leaves
 # room for documents that were printed with twelve digits.
 RANK_TOLERANCE = 1e-9
+NUMERICAL_FAILURES = (np.linalg.LinAlgError, FloatingPointError)
 
 
 class NotConvergedError(np.linalg.LinAlgError):

@@ -1,23 +1,18 @@
-"""The choice of method and lag, and the sentences that explain them."""
+"""The choice of method, and the sentences that explain them."""
 
-import math
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from tieline.design.internals import Internals
+from tieline.design.lag import MAX_AUTO_LAG
 from tieline.design.linalg import split_by_rank
+from tieline.design.steady import Method
 from tieline.design.structure import Structure, leading_names
 from tieline.design.zeros import CLUSTER_RADIUS, describe
 from tieline.errors import PlantError
 from tieline.plant import Plant
-
-Method = Literal["outer", "high_d", "sise", "random_walk"]
-
-BLIND_REMAINDER = 0.01
-MAX_AUTO_LAG = 500
-# A random walk ties each input to its neighbours, so waiting helps even when nothing is blind.
-RANDOM_WALK_LAG = 10
 
 
 class DesignWarning(NamedTuple):
@@ -55,18 +50,8 @@ def choose_method(plant: Plant, structure: Structure) -> tuple[Method, str]:
     return "outer", "The plant is minimum-phase, so SISE on its outer factor is classical SISE."
 
 
-def needed_lag(structure: Structure, method: Method) -> int:
-    """The fewest frames that cover the delays and leave 1% of the blind error, up to MAX_AUTO_LAG + 1."""
-    A_i = structure.factor.inner.A
-    lag, power = 0, np.eye(len(A_i))
-    while len(A_i) and lag <= MAX_AUTO_LAG and np.linalg.norm(power, 2) > BLIND_REMAINDER:
-        lag, power = lag + 1, A_i @ power
-    if structure.obstacle and len(structure.unstable_zeros):
-        lag += math.ceil(math.log(BLIND_REMAINDER) / -math.log(np.abs(structure.unstable_zeros).min()))
-    return min(max(lag, RANDOM_WALK_LAG if method == "random_walk" else 0), MAX_AUTO_LAG + 1)
-
-
-def warnings_for(plant: Plant, structure: Structure, lag: int, needed: int) -> Iterator[DesignWarning]:
+def warnings_for(plant: Plant, structure: Structure, internals: Internals) -> Iterator[DesignWarning]:
+    lag, needed = internals.lag, internals.needed_lag
     if structure.obstacle:
         yield DesignWarning(structure.obstacle, _unseen_text(plant, structure))
     if needed > MAX_AUTO_LAG and plant.estimator.lag == "auto":
@@ -80,6 +65,12 @@ def warnings_for(plant: Plant, structure: Structure, lag: int, needed: int) -> I
             "lag_short",
             f"A lag of {lag} frames leaves error that waiting would remove. "
             f"Use 'auto', or at least {min(needed, MAX_AUTO_LAG)} frames.",
+        )
+    if internals.added_process_noise:
+        yield DesignWarning(
+            "process_noise_added",
+            "Q leaves a mode that does not decay without noise, so the filter would stop correcting it. "
+            "A little noise was added to every state; put realistic values in Q.",
         )
     yield from _document_warnings(plant)
 
@@ -105,6 +96,8 @@ def _obstacle_text(plant: Plant, structure: Structure) -> str:
         return f"a zero on the unit circle at {describe(structure.circle_zeros)}"
     if structure.obstacle == "too_few_outputs":
         return f"fewer outputs than inputs: {len(plant.outputs)} for {len(plant.inputs)}"
+    if structure.obstacle == "ill_conditioned":
+        return "the plant is too close to having no stable inverse"
     return "the inputs cannot be told apart"
 
 
@@ -117,6 +110,8 @@ def _unseen_text(plant: Plant, structure: Structure) -> str:
                 "responds to a steady input. Until then the estimates miss slow changes."
             )
         return f"An input at {hertz:.4g} Hz cannot be seen: add an output that responds at that frequency."
+    if structure.obstacle == "ill_conditioned":
+        return "Some inputs barely reach the outputs: add an output nearer to them, or use a longer dt."
     mixed = split_by_rank(structure.factor.outer.H)[1]
     names = leading_names(mixed, plant.inputs) if mixed.size else ", ".join(plant.inputs)
     count = max(1, len(plant.inputs) - structure.normal_rank)

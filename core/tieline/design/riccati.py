@@ -14,7 +14,14 @@ from scipy.linalg import solve_discrete_are
 
 from tieline.arrays import Array
 from tieline.design.gain import Channels, Gain, next_gain
-from tieline.design.linalg import NotConvergedError, modes_beyond, psd_root, spectral_radius, stationary_root
+from tieline.design.linalg import (
+    NUMERICAL_FAILURES,
+    NotConvergedError,
+    modes_beyond,
+    psd_root,
+    spectral_radius,
+    stationary_root,
+)
 from tieline.design.model import FilterModel, InputPrior
 
 # Closer to the circle than this, rounding decides whether the filter is stable.
@@ -26,7 +33,7 @@ def steady_gain(model: FilterModel, prior: InputPrior) -> Gain:
     """Raises `NotConvergedError` if no stabilising solution is found."""
     channels = Channels.of(model, np.ones(len(model.C), bool))
     for guess in _first_guesses(model, prior):
-        with suppress(np.linalg.LinAlgError, FloatingPointError):
+        with suppress(*NUMERICAL_FAILURES):
             root = model.unit[:, None] * psd_root(guess)
             gain = next_gain(model, root, prior, channels)
             if (missed := _missed_covariance(model, gain)).size:
@@ -106,7 +113,7 @@ def _first_guesses(model: FilterModel, prior: InputPrior) -> Iterator[Array]:
     # More process noise keeps the closed loop away from the circle, which makes the problem easier.
     for extra in (0.0, 1e-10, 1e-4):
         padded = Q + extra * (np.abs(Q).max() or 1.0) * identity
-        with suppress(np.linalg.LinAlgError, FloatingPointError):
+        with suppress(*NUMERICAL_FAILURES):
             yield _doubling(A, C.T @ C, padded)
         with suppress(ValueError, FloatingPointError):
             yield _by_schur(A, C, padded)

@@ -1,6 +1,7 @@
 """The steady-state filter of one method, with the priors that start it and carry it through gaps."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -9,8 +10,13 @@ from tieline.arrays import Array
 from tieline.design.accuracy import ErrorLoop
 from tieline.design.factor import Factor
 from tieline.design.gain import Gain
-from tieline.design.linalg import modes_beyond, triangular_root
-from tieline.design.method import Method
+from tieline.design.linalg import (
+    modes_beyond,
+    spectral_radius,
+    split_by_rank,
+    stationary_root,
+    triangular_root,
+)
 from tieline.design.model import FilterModel, InputPrior
 from tieline.design.riccati import steady_gain
 from tieline.design.structure import Structure
@@ -18,13 +24,16 @@ from tieline.design.system import Balanced
 from tieline.design.zeros import CIRCLE_TOLERANCE
 from tieline.plant import Plant
 
+Method = Literal["outer", "high_d", "sise", "random_walk"]
+
 # While data are missing, f is a walk with steps of input_scale that is drawn back to its last good estimate.
-# Being a true model, it keeps the filter stable whatever is missing; the pull keeps error bars finite.
+# Being a true model, it keeps the filter stable while it is in use; the pull keeps error bars finite.
 HOLD_PERSISTENCE = 0.95
 # Its steps are never smaller than this many times the noise on f, so a careless input_scale biases nothing.
 _HOLD_OVER_NOISE = 10.0
 # An unknown start is this many times larger than what an ordinary input or the noise would cause.
 _DIFFUSE = 1e4
+_SPREAD_FRAMES = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +47,16 @@ class SteadyFilter:
     # From the filter's own f to the f that is reported, and a root of the latter's real error covariance.
     f_readout: Array
     f_error_root: Array
-    # The priors for the first frames, and for frames with missing data.
-    start: InputPrior
-    hold: InputPrior
+    # The prior while the estimate starts or recovers, and the one for frames with missing data.
+    held: InputPrior
+    lossy: InputPrior
     # The directions of s along which nothing is known at the start.
     diffuse: Array
     lasting_modes: int
+    # Whether the angles have one common mode, so that they can turn for ever but only together.
+    rotates: bool
+    # A root of how far a slow input of ordinary size moves s.
+    usual_spread: Array
 
     @classmethod
     def of(cls, plant: Plant, structure: Structure, method: Method, Q: Array) -> "SteadyFilter":
@@ -60,7 +73,7 @@ class SteadyFilter:
         readout, f_error_root = np.eye(len(real_input)), gain.real_root[model.n :]
         if method == "high_d" and not structure.obstacle:
             readout, f_error_root = _least_squares_f(loop, gain)
-        start = prior if walks else _holding(prior, real_input, readout @ loop.noise.error_root[model.n :])
+        held = prior if walks else _holding(prior, real_input, readout @ loop.noise.error_root[model.n :])
         spread = np.hstack([gain.transition @ gain.real_root, model.E @ real_input, model.process_root])
         modes = modes_beyond(structure.balanced.system.A, 1 - CIRCLE_TOLERANCE)[0]
         return cls(
@@ -71,11 +84,14 @@ class SteadyFilter:
             innovation_root=triangular_root(model.C @ spread, model.noise_root),
             f_readout=readout,
             f_error_root=f_error_root,
-            start=start,
-            # With no outer factor the covariance holds V, beside which a tight prior would seem exact.
-            hold=start._replace(root=prior.root) if structure.obstacle and not walks else start,
+            held=held,
+            # With no outer factor the covariance holds V, beside which a step of input_scale would seem
+            # exact. So f is centred as when held, but keeps its high variance.
+            lossy=held._replace(root=prior.root) if structure.obstacle and not walks else held,
             diffuse=_unknown_at_start(plant, structure.balanced, modes, walks),
             lasting_modes=modes.shape[1],
+            rotates=_rotates(plant, structure.balanced),
+            usual_spread=_usual_spread(model) if gain.parity else np.zeros((len(gain.root), 0)),
         )
 
     def decayed(self, root: Array, frames: int) -> Array:
@@ -111,9 +127,24 @@ def _least_squares_f(loop: ErrorLoop, gain: Gain) -> tuple[Array, Array]:
     return readout, readout @ triangular_root(loop.noise.error_root[n:], earlier)
 
 
+def _rotates(plant: Plant, balanced: Balanced) -> bool:
+    if not (plant.angles and plant.states):
+        return False
+    still = split_by_rank(balanced.system.A - np.eye(len(plant.A)), CIRCLE_TOLERANCE)[1]
+    turned = plant.C[np.isin(plant.outputs, plant.angles)] @ (balanced.state_unit[:, None] * still)
+    return still.shape[1] == 1 and bool(np.ptp(turned) < 1e-3 * np.abs(turned).max())
+
+
+def _usual_spread(model: FilterModel) -> Array:
+    """Over a few hundred frames, so that the modes which do not decay stay finite."""
+    F = model.transition(HOLD_PERSISTENCE)
+    F *= (1 - 1 / _SPREAD_FRAMES) / max(1.0, spectral_radius(F))
+    return stationary_root(F, np.hstack([model.E * model.input_scale, model.process_root]), model.unit)
+
+
 def _unknown_at_start(plant: Plant, balanced: Balanced, modes: Array, walks: bool) -> Array:
     """The modes that do not decay, and the level of f where the filter has to remember it."""
-    size = _DIFFUSE * max(1.0, float((np.sqrt(np.diag(plant.R)) / balanced.output_unit).min()))
+    size = _DIFFUSE * max(1.0, balanced.least_noise)
     if not plant.states:
         return size * np.diag(plant.input_scale)
     level = np.diag(plant.input_scale) if walks else np.zeros((len(plant.inputs), 0))

@@ -1,19 +1,21 @@
 """What a plant's zeros and delays allow: whether it has an outer factor, and if not, why."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from tieline.arrays import Array, Complex
 from tieline.design.factor import Factor, lasting_zeros, peel_delays, peel_zeros
-from tieline.design.linalg import split_by_rank
+from tieline.design.linalg import RANK_TOLERANCE, split_by_rank
 from tieline.design.system import Balanced, System, balance
 from tieline.design.zeros import describe, invariant_zeros, on_circle, outside_circle, undetectable_modes
 from tieline.errors import PlantError
 from tieline.plant import Plant
 
-Obstacle = Literal["too_few_outputs", "inputs_not_separable", "zero_on_circle"]
+Obstacle = Literal["too_few_outputs", "inputs_not_separable", "zero_on_circle", "ill_conditioned"]
+
+_COARSEST = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +37,25 @@ class Structure:
     def circle_zeros(self) -> Complex:
         return self.zeros[on_circle(self.zeros)]
 
+    def without_factor(self) -> "Structure":
+        """For a plant whose factor exists but cannot be worked with in floating point."""
+        factor = peel_delays(self.balanced.system, self.normal_rank)
+        return replace(self, factor=factor, obstacle=self.obstacle or "ill_conditioned")
 
-def analyse(plant: Plant) -> Structure:
-    """Raises `PlantError` for a plant that is not detectable."""
+
+def analyse(plant: Plant, *, coarse: bool = False) -> Structure:
+    """Raises `PlantError` for a plant that is not detectable.
+
+    Rounding the matrices destroys a delay, or a zero that several outputs share. What is left could be
+    inverted only by amplifying the noise enormously. So either still counts if the outputs miss it by well
+    under their noise, or with `coarse`, by anything that rounding could explain.
+    """
     balanced = balance(plant)
     system = balanced.system
     _require_detectable(system, plant.states)
     zeros, rank = invariant_zeros(system)
-    factor = peel_delays(system, rank)
+    tolerance = float(np.clip(np.inf if coarse else 0.1 * balanced.least_noise, RANK_TOLERANCE, _COARSEST))
+    factor = peel_delays(system, rank, tolerance)
     p, m = system.H.shape
     obstacle: Obstacle | None = None
     delays = None
@@ -52,7 +65,7 @@ def analyse(plant: Plant) -> Structure:
         obstacle = "inputs_not_separable"
     else:
         delays = len(factor.inner.A)
-        lasting = lasting_zeros(factor.outer)
+        lasting = lasting_zeros(factor.outer, tolerance)
         # For these the Schur method is the more reliable, and the factor must agree with the report.
         zeros = np.concatenate([zeros[~on_circle(zeros) & ~outside_circle(zeros)], lasting.zeros])
         if on_circle(lasting.zeros).any():

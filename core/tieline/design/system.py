@@ -51,6 +51,8 @@ class Balanced(NamedTuple):
     system: System
     state_unit: Array
     output_unit: Array
+    # The standard deviation of the quietest output, in these units.
+    least_noise: float
 
 
 def balance(plant: Plant) -> Balanced:
@@ -69,7 +71,8 @@ def balance(plant: Plant) -> Balanced:
     output_unit = _power_of_two(np.where(gain / noise > 1e-14 * best, gain, noise * best))
     state_unit = _power_of_two(_state_units(A, G, plant.C / output_unit[:, None]))
     system = System(plant.A, plant.G, plant.C, plant.H)
-    return Balanced(system.in_units(state_unit, plant.input_scale, output_unit), state_unit, output_unit)
+    scaled = system.in_units(state_unit, plant.input_scale, output_unit)
+    return Balanced(scaled, state_unit, output_unit, float((noise / output_unit).min()))
 
 
 def _energy(A: Array, G: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import eigvals
 
 from tieline.arrays import Array, Complex, Mask
-from tieline.design.linalg import modes_beyond, split_by_rank, unobservable_subspace
+from tieline.design.linalg import RANK_TOLERANCE, modes_beyond, split_by_rank, unobservable_subspace
 from tieline.design.system import System
 
 # A mode this close to the circle takes a million frames to die out, which is never in practice.
@@ -55,13 +55,13 @@ def outside_circle(points: Complex) -> Mask:
     return (np.abs(points) > 1) & ~on_circle(points)
 
 
-def undetectable_modes(A: Array, C: Array) -> tuple[Array, Array]:
+def undetectable_modes(A: Array, C: Array, tolerance: float = RANK_TOLERANCE) -> tuple[Array, Array]:
     """X and Z with A X = X Z and C X = 0, for the hidden modes on or outside the circle.
 
     The Schur form comes first because a staircase over all n states would lose them in rounding.
     """
     X, Z = modes_beyond(A, 1 - CLUSTER_RADIUS)
-    hidden = unobservable_subspace(Z, C @ X)
+    hidden = unobservable_subspace(Z, C @ X, tolerance)
     X, Z = X @ hidden, hidden.T @ Z @ hidden
     values = np.linalg.eigvals(Z).astype(complex)
     lasting = np.abs(values[on_circle(values) | outside_circle(values)])

@@ -1,10 +1,16 @@
 """Unwrapping of measured angles."""
 
+from statistics import median_low
+from typing import Any
+
 import numpy as np
 
-from tieline.arrays import Array
+from tieline.arrays import Array, Mask, some
 
 TURN = 2 * np.pi
+# An angle this many radians from its last value, or from the others, may be a bad sample.
+# It must not leave a whole turn behind.
+JUMP = 2.0
 
 
 def turns_toward(angles: Array, reference: Array | float) -> Array:
@@ -13,17 +19,50 @@ def turns_toward(angles: Array, reference: Array | float) -> Array:
     return turns
 
 
-def turns_after_silence(angles: Array, expected: Array, *, rotates: bool, first: bool) -> Array:
-    """Turns for angles that have no recent value to follow.
+class Unwrapper:
+    """Each angle follows its own last value. In a plant that `rotates`, they also stay together."""
 
-    In a plant that rotates, all of them may have moved by any common angle; they must then cross the cut
-    together. A first angle beyond one turn was never wrapped, and is taken at its word.
-    """
-    if first and np.abs(angles).max() > TURN:
-        if not rotates:
-            return np.zeros_like(angles)
-        lead = int(np.argmax(np.abs(angles)))
-        return turns_toward(angles, expected + (angles - expected)[lead])
-    offsets = angles - expected
-    common = np.angle(np.exp(1j * offsets).sum()) if rotates else 0.0
-    return turns_toward(angles, expected + common)
+    def __init__(self, origin: Array, rotates: bool) -> None:
+        self._origin, self._rotates = origin, rotates
+        self._last_jump = np.zeros(len(origin))
+        self._ever_seen = False
+        # Whether the last frame had an angle for the next to follow.
+        self.is_following = not len(origin)
+
+    def turns(self, angles: Array, here: Mask, last: Array, expected: Array) -> Array:
+        """What to add to each angle. Only those marked `here` have a value."""
+        if not some(here):
+            self.is_following = False
+            return np.zeros(len(angles))
+        if self.is_following:
+            return self._follow(angles, here, last)
+        first, self._ever_seen, self.is_following = not self._ever_seen, True, True
+        offsets = np.where(here, angles - expected, 0.0)
+        if first and np.abs(angles).max() > TURN:
+            # These were never wrapped, and are taken at their word.
+            common = offsets[np.argmax(np.abs(angles))] if self._rotates else offsets
+        else:
+            # All may have moved by any common angle meanwhile, and must cross the cut together.
+            common = np.angle(np.exp(1j * offsets[here]).sum()) if self._rotates else 0.0
+        return turns_toward(angles, expected + common)
+
+    def _follow(self, angles: Array, here: Mask, last: Array) -> Array:
+        turns = turns_toward(angles, last)
+        jumped = here & (np.abs(angles + turns - last) > JUMP)
+        if some(jumped):
+            undone = turns_toward(angles, last - self._last_jump)
+            returns = jumped & (self._last_jump != 0) & (np.abs(angles + undone - last + self._last_jump) < 1)
+            turns = np.where(returns, undone, turns)
+            self._last_jump = np.where(jumped, (angles + turns - last) * ~returns, self._last_jump)
+        if not self._rotates:
+            return turns
+        trusted = here & ~jumped if some(here & ~jumped) else here
+        common = median_low((angles + turns - self._origin)[trusted].tolist())
+        return turns_toward(angles, self._origin + common)
+
+    def save(self) -> dict[str, Any]:
+        return {"last_jump": self._last_jump, "ever_seen": self._ever_seen, "following": self.is_following}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self._last_jump, self._ever_seen = saved["last_jump"], saved["ever_seen"]
+        self.is_following = saved["following"]

@@ -1,42 +1,24 @@
 """The step for any frame: missing and faulty channels, wrapped angles, start-up and recovery."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from tieline.arrays import Array, Mask, every, some
 from tieline.design.design import Design
 from tieline.design.gain import Gain
-from tieline.design.linalg import variances
 from tieline.design.model import InputPrior
-from tieline.runtime import angles
-from tieline.runtime.channels import ChannelHealth
-from tieline.runtime.isolation import Residual, find_faulty
-from tieline.runtime.misfit import Misfit
+from tieline.runtime.angles import Unwrapper
+from tieline.runtime.isolation import Attempt
 from tieline.runtime.records import Event, Flag
 from tieline.runtime.schedule import GainSchedule
+from tieline.runtime.screen import Screen
 
 # A value is absurd this many times beyond its channel's natural size, unless the state foretold it.
 _ABSURD, _FORETOLD, _LARGEST = 1e9, 1e3, 1e80
-# The state at a start may be far off, which would look like bad data.
-_GRACE_FRAMES = 30
-# A frame this far past the gate, with no channel to blame, is skipped; a few in a row are believed.
-_WILD, _WILD_FRAMES = 100.0, 3
-
-
-class Prediction(NamedTuple):
-    """The mean of s before a frame: with f at its operating point, and with f held."""
-
-    free: Array
-    held: Array
-
-
-class Attempt(NamedTuple):
-    """A frame weighed with one set of channels."""
-
-    gain: Gain
-    predicted: Array
-    innovation: Array
+# The start is taken to be near the operating point. If one of the first frames says otherwise, it is made
+# again with the next of these multiples of the state's usual spread.
+_TRIAL_FRAMES, _WIDTHS = 10, (1.0, 4.0, 16.0, 64.0, 256.0, 1024.0)
 
 
 class CarefulStep:
@@ -52,137 +34,125 @@ class CarefulStep:
         self._y_limit = _ABSURD * np.maximum(1.0, np.sqrt(np.diag(plant.R)) + response + np.abs(point.y))
         self._u_limit = _ABSURD * np.maximum(1e3, np.abs(point.u))
         self.ordinary_size = float(min(self._y_limit.min(), self._u_limit.min(initial=np.inf)))
-        hold_root = self._steady.start.root
-        self._determined = 0.1 * variances(hold_root) if hold_root is not None else np.inf
-        self.schedule, self.misfit, self._health = GainSchedule(self._steady), Misfit(), ChannelHealth(plant)
-        vector[self._at.one], self._memory[self._at.last_u] = 1.0, point.u
-        self._wild_frames = 0
+        self.schedule, self.screen = GainSchedule(self._steady), Screen(design)
+        self._angles = Unwrapper(point.y[self._at.angle_channels], self._steady.rotates)
         self.drops_faulty = True
-        self._begin(0)
+        vector[self._at.one], self._memory[self._at.last_u] = 1.0, point.u
+        self._begin(0.0)
 
-    def _begin(self, seq: int) -> None:
-        self.schedule.restart()
+    def _begin(self, width: float) -> None:
+        self.schedule.restart(width)
         self._memory[self._at.s] = self._origin
+        # The last well-determined f, toward which a held one is drawn.
         self._anchor = np.zeros(len(self._plant.inputs))
-        self._angles_seen = self._angles_recent = not self._plant.angles
-        self.started_at, self._starting, self._has_data = seq, True, False
+        self._starting, self._has_data = True, False
+        self._trial_frames = _TRIAL_FRAMES if self._steady.gain.parity else 0
 
     @property
     def is_calm(self) -> bool:
         """Whether an ordinary frame would change nothing here but the vector and the misfit level."""
-        settled = self._has_data and self._angles_recent and not self._wild_frames
-        return settled and self.schedule.is_steady and self._health.is_clear
+        begun = self._has_data and self._angles.is_following and not self._trial_frames
+        return begun and self.schedule.is_steady and self.screen.is_calm
 
     def step(self, seq: int, y: Array, u: Array, out: Array, events: list[Event]) -> tuple[int, Gain]:
         """Fills `out` as the fused matrix would; returns the flags and the gain that was used."""
-        at, point, model = self._at, self._plant.operating_point, self._model
-        if self.schedule.has_diverged or not every(np.abs(self._memory[at.s]) < _LARGEST):
-            self._restart(seq, events)
+        at, point = self._at, self._plant.operating_point
+        self._restart_if_lost(seq, events)
         usable_u = np.abs(u) <= self._u_limit
         u = np.where(usable_u, u, self._memory[at.last_u])
-        offset = point.y + model.D.dot(u - point.u)
-        prediction = self._predict()
-        expected = offset + model.C.dot(prediction.held)
+        offset = point.y + self._model.D.dot(u - point.u)
+        self._predict()
+        expected = offset + self._model.C.dot(self._with_f_held)
         arrived = ~np.isnan(y)
         present = np.abs(y) <= np.maximum(self._y_limit, _FORETOLD * np.abs(expected))
         faults = {c: f"reads {y[c]:.3g}, which is absurd" for c in (arrived ^ present).nonzero()[0].tolist()}
-        y = np.where(present, y, 0.0)
-        if self._plant.angles:
-            self._unwrap(y, present, expected)
-        attempt = self._screen(seq, y - offset, present, prediction, faults)
+        y = self._unwrapped(np.where(present, y, 0.0), present, expected)
+        attempt = self._weigh(seq, y - offset, present, faults)
 
-        gain = attempt.gain
-        s = attempt.predicted + gain.K.dot(attempt.innovation)
-        out[at.last_u], out[at.s], out[at.e] = u, self._origin + s, gain.whitener.dot(attempt.innovation)
-        if at.f != at.own_f:
-            free = self.schedule.prior_for(gain.present) is self._steady.prior
-            out[at.f] = point.d + (self._steady.f_readout @ s[model.n :] if free else s[model.n :])
-        if self._plant.angles:
-            out[at.last_angles] = np.where(gain.present, y, offset + model.C.dot(s))[at.angle_channels]
-        self._memory[:] = out[at.memory]
-        self._commit(seq, gain, out[at.e], events)
-        events.extend(self._health.record(seq, arrived, faults))
-        return self._flags(arrived, bool(faults) or self._wild_frames > 0, every(usable_u)), gain
+        out[at.last_u] = u
+        self._update(attempt, y, offset, out)
+        self.schedule.commit(seq, attempt.gain)
+        if attempt.gain.channel_count:
+            self._has_data, self._trial_frames = True, max(0, self._trial_frames - 1)
+        events.extend(self.screen.record(seq, attempt, arrived, faults))
+        return self._flags(arrived, bool(faults) or self.screen.is_skipping, every(usable_u)), attempt.gain
 
-    def _predict(self) -> Prediction:
-        """A held f is drawn toward its last well-determined value, the anchor."""
-        at, model, persistence = self._at, self._model, self._steady.hold.persistence
+    def _predict(self) -> None:
+        """The mean of s before the frame, with f at its operating point and with f held."""
+        at, model = self._at, self._model
         s = self._memory[at.s] - self._origin
         f = s[model.n :]
-        determined = self.schedule.is_steady or self.schedule.gain.variance[model.n :] <= self._determined
-        self._anchor = np.where(determined, f, self._anchor)
-        free = model.A0.dot(s) + model.B.dot(self._memory[at.last_u] - self._plant.operating_point.u)
-        return Prediction(free, free + model.E.dot(self._anchor + persistence * (f - self._anchor)))
+        self._anchor = np.where(self.schedule.determined_inputs, f, self._anchor)
+        held = self._anchor + self._steady.held.persistence * (f - self._anchor)
+        known = self._memory[at.last_u] - self._plant.operating_point.u
+        self._without_f = model.A0.dot(s) + model.B.dot(known)
+        self._with_f_held = self._without_f + model.E.dot(held)
 
-    def _attempt(
-        self, seq: int, y: Array, present: Mask, prediction: Prediction, prior: InputPrior | None = None
-    ) -> Attempt:
+    def _unwrapped(self, y: Array, present: Mask, expected: Array) -> Array:
+        if self._plant.angles:
+            at, channels = self._at, self._at.angle_channels
+            last = self._memory[at.last_angles]
+            self._vector[at.turns] = self._angles.turns(
+                y[channels], present[channels], last, expected[channels]
+            )
+            y[channels] += self._vector[at.turns]
+        return y
+
+    def _attempt(self, seq: int, y: Array, present: Mask, prior: InputPrior | None = None) -> Attempt:
         prior = prior or self.schedule.prior_for(present)
-        predicted = prediction.held if prior.persistence else prediction.free
-        innovation = (y - self._model.C.dot(predicted)) * present
-        return Attempt(self.schedule.propose(seq, present, prior), predicted, innovation)
+        predicted = self._with_f_held if prior.persistence else self._without_f
+        return Attempt.of(self._model, self.schedule.propose(seq, present, prior), predicted, y)
 
-    def _screen(
-        self, seq: int, y: Array, present: Mask, prediction: Prediction, faults: dict[int, str]
-    ) -> Attempt:
+    def _weigh(self, seq: int, y: Array, present: Mask, faults: dict[int, str]) -> Attempt:
         """Weigh the frame, then again without the channels that fail the test; adds those to `faults`."""
-        attempt = self._attempt(seq, y, present, prediction)
-        gain, wild_frames, self._wild_frames = attempt.gain, self._wild_frames, 0
-        if not (gain.parity and self.drops_faulty) or seq < self.started_at + _GRACE_FRAMES:
-            return attempt
-        parity = gain.whitener[: gain.parity].dot(attempt.innovation)
-        chi2, limit = parity.dot(parity), self.misfit.limit(gain.parity)
-        if chi2 <= limit and not some(self._health.suspects):
-            return attempt
 
-        def with_input_held() -> Residual:
-            other = self._attempt(seq, y, present, prediction, self._steady.start)
-            return Residual(other.gain.whitener, other.innovation)
+        def with_input_held() -> Attempt:
+            return self._attempt(seq, y, present, self._steady.held)
 
-        faulty = find_faulty(gain, attempt.innovation, self._health.suspects, self.misfit, with_input_held)
-        if faulty is None and chi2 > _WILD * limit and wild_frames < _WILD_FRAMES and self.misfit.low < 0:
-            self._wild_frames = wild_frames + 1
-            return self._attempt(seq, y, np.zeros_like(present), prediction)
+        attempt = self._attempt(seq, y, present)
+        if not self.drops_faulty:
+            return attempt
+        while self._trial_frames and not self.screen.fits(attempt) and (width := self._next_width()):
+            wider = Attempt.of(self._model, self.schedule.first_gain(width, present), 0 * self._origin, y)
+            if not self.screen.fits(wider) and self.screen.faulty(attempt, with_input_held):
+                break
+            self._begin(width)
+            self._predict()
+            attempt = self._attempt(seq, y, present)
+        faulty = self.screen.judge(attempt, with_input_held)
+        if self.screen.is_skipping:
+            return self._attempt(seq, y, np.zeros_like(present))
         if not faulty:
             return attempt
         faults.update(dict.fromkeys(faulty, "disagrees with the other outputs"))
-        return self._attempt(seq, y, present & ~np.isin(np.arange(len(y)), faulty), prediction)
+        return self._attempt(seq, y, present & ~np.isin(np.arange(len(y)), faulty))
 
-    def _unwrap(self, y: Array, present: Mask, expected: Array) -> None:
-        at = self._at
-        if not some(here := present[at.angle_channels]):
-            self._angles_recent = False
-            return
-        channels = at.angle_channels[here]
-        if self._angles_recent:
-            turns = angles.turns_toward(y[channels], self._memory[at.last_angles][here])
+    def _next_width(self) -> float | None:
+        return next((width for width in _WIDTHS if width > self.schedule.start_width), None)
+
+    def _update(self, attempt: Attempt, y: Array, offset: Array, out: Array) -> None:
+        at, gain, steady = self._at, attempt.gain, self._steady
+        s = attempt.predicted + gain.K.dot(attempt.innovation)
+        out[at.s], out[at.e] = self._origin + s, attempt.e
+        if at.f != at.own_f:
+            f, usual = s[self._model.n :], self.schedule.prior_for(gain.present) is steady.prior
+            out[at.f] = self._plant.operating_point.d + (steady.f_readout.dot(f) if usual else f)
+        if self._plant.angles:
+            out[at.last_angles] = np.where(gain.present, y, offset + self._model.C.dot(s))[at.angle_channels]
+        self._memory[:] = out[at.memory]
+
+    def _restart_if_lost(self, seq: int, events: list[Event]) -> None:
+        if self.screen.has_given_up:
+            cause = "The measurements stayed far from the estimate"
+        elif self.schedule.has_diverged or not every(np.abs(self._memory[self._at.s]) < _LARGEST):
+            cause = "An unstable mode went unmeasured for too long"
         else:
-            rotates, first = self._steady.lasting_modes > 0, not self._angles_seen
-            turns = angles.turns_after_silence(y[channels], expected[channels], rotates=rotates, first=first)
-        self._angles_seen = self._angles_recent = True
-        self._vector[at.turns][here] = turns
-        y[channels] += turns
-
-    def _commit(self, seq: int, gain: Gain, e: Array, events: list[Event]) -> None:
-        if not self._has_data:
-            self.started_at, self._has_data = seq, gain.channel_count > 0
-        self.schedule.commit(seq, gain)
-        if self.misfit.record(seq, float(e[: gain.parity] @ e[: gain.parity]), gain.parity):
-            code, message = "model_mismatch_cleared", "The measurements fit the model again."
-            if self.misfit.mismatch:
-                code = "model_mismatch"
-                message = (
-                    f"The measurements have been missing the model by {np.sqrt(self.misfit.level):.2g} times "
-                    "their noise. Check for switching inside the known part, a moved operating point, "
-                    "or too small a Q or R."
-                )
-            events.append(Event(seq, seq * self._plant.dt, code, message))
-
-    def _restart(self, seq: int, events: list[Event]) -> None:
+            return
         if self._has_data:
-            message = "An unstable mode went unmeasured for too long, so the estimate starts afresh."
-            events.append(Event(seq, seq * self._plant.dt, "estimator_restarted", message))
-        self._begin(seq)
+            events.append(
+                Event(seq, seq * self._plant.dt, "estimator_restarted", f"{cause}: starting afresh.")
+            )
+        self._begin(0.0)
 
     def _flags(self, arrived: Mask, faulty: bool, has_u: bool) -> int:
         complete, steady = every(arrived), self.schedule.is_steady
@@ -193,29 +163,28 @@ class CarefulStep:
             (Flag.BAD_DATA, faulty),
             (Flag.STARTING, self._starting),
             (Flag.RECOVERING, complete and not (faulty or steady or self._starting)),
-            (Flag.MISMATCH, self.misfit.mismatch),
+            (Flag.MISMATCH, self.screen.misfit.mismatch),
             (Flag.HELD_INPUT, not has_u),
         )
         return sum([int(flag) for flag, holds in raised if holds])
 
-    _SAVED = ("anchor", "angles_seen", "angles_recent", "starting", "has_data", "wild_frames")
-
     def save(self) -> dict[str, Any]:
         return {
-            **{name: getattr(self, f"_{name}") for name in self._SAVED},
-            "started_at": self.started_at,
             "turns": self._vector[self._at.turns],
             "memory": self._memory,
+            "anchor": self._anchor,
+            "starting": self._starting,
+            "has_data": self._has_data,
+            "trial_frames": self._trial_frames,
+            "angles": self._angles.save(),
             "schedule": self.schedule.save(),
-            "misfit": self.misfit.save(),
-            "health": self._health.save(),
+            "screen": self.screen.save(),
         }
 
     def load(self, saved: dict[str, Any]) -> None:
-        for name in self._SAVED:
-            setattr(self, f"_{name}", saved[name])
-        self.started_at = saved["started_at"]
         self._vector[self._at.turns], self._memory[:] = saved["turns"], saved["memory"]
+        self._anchor, self._starting = saved["anchor"], saved["starting"]
+        self._has_data, self._trial_frames = saved["has_data"], saved["trial_frames"]
+        self._angles.load(saved["angles"])
         self.schedule.load(saved["schedule"])
-        self.misfit.load(saved["misfit"])
-        self._health.load(saved["health"])
+        self.screen.load(saved["screen"])

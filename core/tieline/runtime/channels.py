@@ -17,7 +17,7 @@ _DEAD_SECONDS, _DEAD_FRAMES = 10.0, 100
 class ChannelHealth:
     def __init__(self, plant: Plant) -> None:
         self._names, self._dt = plant.outputs, plant.dt
-        self._dead_after = max(_DEAD_FRAMES, round(_DEAD_SECONDS / plant.dt))
+        self.dead_after = max(_DEAD_FRAMES, round(_DEAD_SECONDS / plant.dt))
         # Good values still owed, and frames missed while other channels arrived.
         self._probation, self._silence = np.zeros((2, len(plant.outputs)), np.int64)
         self._dead = np.zeros(len(plant.outputs), bool)
@@ -49,9 +49,9 @@ class ChannelHealth:
             self._dead[channel] = False
             yield self._event(seq, "sensor_back", channel, "arrives again.")
         self._silence = np.where(arrived, 0, self._silence + 1)
-        for channel in ((self._silence == self._dead_after) & ~self._dead).nonzero()[0].tolist():
+        for channel in ((self._silence == self.dead_after) & ~self._dead).nonzero()[0].tolist():
             self._dead[channel] = True
-            seconds = self._dead_after * self._dt
+            seconds = self.dead_after * self._dt
             yield self._event(
                 seq, "sensor_dead", channel, f"has been missing for {seconds:.3g} s; the others carry on."
             )

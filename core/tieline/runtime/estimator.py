@@ -1,6 +1,5 @@
 """The live estimator: one matrix product for an ordinary frame, `CarefulStep` for any other."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,9 +13,8 @@ from tieline.design.fused import BLOCK, Layout
 from tieline.design.gain import Gain
 from tieline.errors import FrameError
 from tieline.plant import Plant
-from tieline.runtime.angles import turns_toward
+from tieline.runtime.angles import JUMP, turns_toward
 from tieline.runtime.careful import CarefulStep
-from tieline.runtime.misfit import KEEP, gate
 from tieline.runtime.records import Event, Flag
 from tieline.runtime.schedule import Fade
 
@@ -76,9 +74,8 @@ class Estimator:
         self._y, self._u, self._memory = self._vector[at.y], self._vector[at.u], self._vector[at.recalled]
         self._p, self._q, self._a = len(self._y), len(self._u), len(at.angle_channels)
         self._careful = CarefulStep(self.design, self._vector)
-        self._misfit, self._ordinary_size = self._careful.misfit, self._careful.ordinary_size
+        self._misfit, self._ordinary_size = self._careful.screen.misfit, self._careful.ordinary_size
         self._parity = self.design.internals.filter.gain.parity
-        self._gate, self._share = gate(self._parity), (1 - KEEP) / max(1, self._parity)
         self._seq = 0
         self._note_calm()
 
@@ -92,8 +89,9 @@ class Estimator:
         # BLAS is called directly: at this size NumPy's dispatch would cost more than the arithmetic.
         if self._calm and dnrm2(self._vector, self._p + self._q) < self._ordinary_size:
             out, at = dgemv(1.0, self._matrix, self._vector), self._at
-            if (not self._a or dnrm2(out, self._a, at.jumps.start) < math.pi) and (
-                not self._parity or self._passes(ddot(out, out, self._parity, at.e.start, 1, at.e.start))
+            if (not self._a or dnrm2(out, 2 * self._a, at.jumps.start) < JUMP) and (
+                not self._parity
+                or self._misfit.accept_one(ddot(out, out, self._parity, at.e.start, 1, at.e.start))
             ):
                 self._memory[:] = out[at.memory]
                 self._seq += 1
@@ -127,20 +125,6 @@ class Estimator:
             done += 1
         return Estimate(values, at, flags, events, spans)
 
-    def _passes(self, chi2: float) -> bool:
-        """`Misfit.accept_ordinary` for one frame."""
-        misfit = self._misfit
-        before = misfit.level
-        level = KEEP * before + self._share * chi2
-        if (
-            (chi2 <= self._gate or chi2 <= self._gate * before)
-            and misfit.low < level < misfit.high
-            and self._seq < misfit.deadline
-        ):
-            misfit.level = level
-            return True
-        return False
-
     def _take_ordinary(self, frames: Array, rows: Array) -> int:
         """Advance over the leading frames that need no care; returns how many."""
         at, size = self._at, self._ordinary_size
@@ -156,9 +140,11 @@ class Estimator:
             rows[:count, at.turns] = turns_toward(angles, before).cumsum(axis=0)
         self._fused.advance(rows, count)
         values = rows[1 : count + 1, at.frame.stop :]
+        if self._a and (jumps := np.abs(values[:, at.jumps]) >= JUMP).any():
+            count = int(jumps.any(axis=1).argmax())
         if self._parity:
-            e = values[:, at.e.start : at.e.start + self._parity]
-            count = self._misfit.accept_ordinary(self._seq, np.einsum("ij,ij->i", e, e), self._parity)
+            e = values[:count, at.e.start : at.e.start + self._parity]
+            count = self._misfit.accept_leading(np.einsum("ij,ij->i", e, e))
         if count:
             self._vector[at.turns], self._memory[:] = rows[count - 1, at.turns], values[count - 1, at.memory]
         self._seq += count

@@ -1,6 +1,6 @@
 """Which gain each frame gets: the steady one, or the exact time-varying one until it is back."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,9 @@ _BACK_FRAMES = 3
 _STILL = 1e-7
 # After so many lossy frames the modes that do not decay must be found anew, as at the start.
 _LOST_FRAMES = 10
+# f stays held for this many complete frames after a loss, and until holding it would gain little:
+# its extra variance is below this share of a step's.
+_HOLD_FRAMES, _DETERMINED = 10, 0.1
 _NEGLIGIBLE = 1e-2
 _PATTERNS_KEPT = 64
 
@@ -32,79 +35,108 @@ class Fade(NamedTuple):
 
 
 class GainSchedule:
-    """`propose` has no effect, so that a frame can be tried with several sets of channels."""
+    """After a start or a loss, the gains go through three stages:
+
+    1. f is held. Left free, it would absorb the state's error, and frequent losses would make that diverge.
+    2. f has its usual prior, and the gain converges.
+    3. The steady gain is back, and what is left of the extra error fades.
+
+    `propose` has no effect, so that a frame can be tried with several sets of channels.
+    """
 
     def __init__(self, steady: SteadyFilter) -> None:
-        self._steady = steady
-        self._variance = steady.gain.variance
+        self._steady, self._variance, n = steady, steady.gain.variance, steady.model.n
         self._patterns: dict[bytes, Channels] = {}
-        persistences = {steady.prior.persistence, steady.hold.persistence}
+        persistences = {steady.prior.persistence, steady.held.persistence}
         self._transitions = {value: steady.model.transition(value) for value in persistences}
-        self._mode_count = steady.lasting_modes
         self._rounding = 1e-24 * steady.model.unit**2
-        self._limit = 1e12 * (variances(steady.diffuse) + self._variance + steady.model.unit**2)
-        self._lossy_frames = 0
-        self.restart()
+        spreads = np.hstack([steady.diffuse, steady.usual_spread, steady.gain.real_root])
+        self._limit = 1e12 * (variances(spreads) + steady.model.unit**2)
+        step = np.zeros(1) if steady.held.root is None else variances(steady.held.root)
+        self._determined = self._variance[n:] + _DETERMINED * step
+        # A walk is always held, and a high variance with no outer factor is a proper prior already.
+        needs_holding = n and steady.lossy is steady.held and steady.held is not steady.prior
+        self._hold_after_loss = _HOLD_FRAMES if needs_holding else 0
+        self.restart(0.0)
 
-    def restart(self) -> None:
+    def restart(self, width: float) -> None:
+        """Start over, with the decaying modes unknown to `width` times their usual spread."""
         self.gain = self._steady.gain
         self.fade: Fade | None = None
-        self.fresh = self._steady.diffuse.size > 0
-        self._frames_to_pin = self._mode_count
-        self._close_frames = 0
-        self._still = False
+        self.start_width = width
+        self._is_first = self._steady.diffuse.size > 0 or width > 0
+        self._frames_to_hold = max(self._steady.lasting_modes, self._hold_after_loss if width else 0)
+        self._lossy_frames = self._close_frames = 0
+        self._follows_loss = self._still = False
 
     @property
     def is_steady(self) -> bool:
-        return self.gain is self._steady.gain and not self.fresh
+        return self.gain is self._steady.gain and not self._is_first
 
     @property
     def has_diverged(self) -> bool:
         return not every(self.gain.variance < self._limit)
 
+    @property
+    def determined_inputs(self) -> Mask:
+        """Those whose last estimate of f was about as good as ever."""
+        return self.gain.variance[self._steady.model.n :] <= self._determined
+
     def prior_for(self, present: Mask) -> InputPrior:
-        """f is held at the start too: left free, it would absorb the error along a lasting mode."""
-        if self._frames_to_pin and self._lossy_frames < _LOST_FRAMES:
-            return self._steady.start
-        return self._steady.prior if every(present) and not self._frames_to_pin else self._steady.hold
+        if every(present):
+            return self._steady.held if self._frames_to_hold else self._steady.prior
+        return self._steady.held if self._is_first else self._steady.lossy
 
     def propose(self, seq: int, present: Mask, prior: InputPrior) -> Gain:
-        steady, model = self._steady, self._steady.model
+        steady = self._steady
+        if self._is_first:
+            return self.first_gain(self.start_width, present, prior)
         if self.is_steady and prior is steady.prior and every(present):
             return steady.gain
-        if self._still and prior is steady.hold and np.array_equal(present, self.gain.present):
+        if self._still and prior is steady.lossy and np.array_equal(present, self.gain.present):
             return self.gain
-        transition = self._transitions[prior.persistence]
-        extra = steady.diffuse[:, :0]
-        if self.fresh:
-            extra = steady.diffuse
-        elif self.fade is not None and seq <= self.fade.until:
+        transition, extra = self._transitions[prior.persistence], steady.diffuse[:, :0]
+        if self.fade is not None and seq <= self.fade.until:
             extra = transition @ steady.decayed(self.fade.root, seq - 1 - self.fade.seq)
+        return self._measure(self.gain, transition, extra, present, prior)
+
+    def first_gain(self, width: float, present: Mask, prior: InputPrior | None = None) -> Gain:
+        steady = self._steady
+        unknown = np.hstack([steady.diffuse, width * steady.usual_spread])
+        gain = self._measure(steady.gain, steady.model.A0, unknown, present, prior or steady.held)
         # Nothing after a start says anything about the frames before it.
-        link = np.zeros_like(transition) if self.fresh else transition
-        carried = np.concatenate([extra, transition.dot(self.gain.root)], axis=1)
-        gain = measure(model, link, carried, prior, self._channels(present))
+        return replace(gain, transition=np.zeros_like(gain.transition))
+
+    def _measure(self, last: Gain, transition: Array, extra: Array, present: Mask, prior: InputPrior) -> Gain:
+        model = self._steady.model
+        carried = np.concatenate([extra, transition.dot(last.root)], axis=1)
+        gain = measure(model, transition, carried, prior, self._channels(present))
         if prior.real_root is None:
             return gain
-        return with_real_error(
-            model, gain, np.hstack([extra, transition @ self.gain.real_root]), prior.real_root
-        )
+        return with_real_error(model, gain, np.hstack([extra, transition @ last.real_root]), prior.real_root)
 
     def commit(self, seq: int, gain: Gain) -> None:
-        complete, pinning = gain.channel_count == len(gain.present), self._frames_to_pin > 0
-        if pinning and gain.channel_count:
-            self._frames_to_pin -= 1
-        self._lossy_frames = 0 if complete else self._lossy_frames + 1
-        if self._lossy_frames >= _LOST_FRAMES:
-            self._frames_to_pin = self._mode_count
-        if gain is self.gain:
-            return
-        self._still = not complete and self._is_still(gain)
-        close = complete and not pinning and self._is_close(gain)
-        self._close_frames = self._close_frames + 1 if close else 0
-        self.gain, self.fade, self.fresh = gain, None, False
+        complete, was_held = gain.channel_count == len(gain.present), self._frames_to_hold > 0
+        if gain is not self.gain:
+            self._still = not complete and self._is_still(gain)
+            close = complete and not was_held and self._is_close(gain)
+            self._close_frames = self._close_frames + 1 if close else 0
+            self.gain, self.fade, self._is_first = gain, None, False
+        self._count_hold(complete)
         if self._close_frames >= min(_BACK_FRAMES, self._steady.model.n + 1):
             self._return_to_steady(seq)
+
+    def _count_hold(self, complete: bool) -> None:
+        if not complete:
+            self._lossy_frames += 1
+            lost_modes = self._steady.lasting_modes if self._lossy_frames >= _LOST_FRAMES else 0
+            self._frames_to_hold = max(self._frames_to_hold, self._hold_after_loss, lost_modes)
+            self._follows_loss = self._hold_after_loss > 0
+            return
+        self._lossy_frames = 0
+        if self._frames_to_hold > 1 or not self._follows_loss or every(self.determined_inputs):
+            self._frames_to_hold = max(0, self._frames_to_hold - 1)
+            self._follows_loss &= self._frames_to_hold > 0
 
     def _channels(self, present: Mask) -> Channels:
         key = present.tobytes()
@@ -132,23 +164,21 @@ class GainSchedule:
             frames, power = 2 * frames, power @ power
         self.fade = Fade(seq, seq + frames, excess) if frames > 1 else None
 
+    _COUNTERS = ("is_first", "frames_to_hold", "follows_loss", "lossy_frames", "close_frames", "still")
+
     def save(self) -> dict[str, Any]:
         return {
             "gain": None if self.gain is self._steady.gain else save_gain(self.gain),
             "fade": self.fade and self.fade._asdict(),
-            "fresh": self.fresh,
-            "frames_to_pin": self._frames_to_pin,
-            "close_frames": self._close_frames,
-            "lossy_frames": self._lossy_frames,
-            "still": self._still,
+            "start_width": self.start_width,
+            **{name: getattr(self, f"_{name}") for name in self._COUNTERS},
         }
 
     def load(self, saved: dict[str, Any]) -> None:
         self.gain = self._steady.gain if saved["gain"] is None else load_gain(saved["gain"])
-        self.fade = saved["fade"] and Fade(**saved["fade"])
-        self.fresh, self._frames_to_pin = saved["fresh"], saved["frames_to_pin"]
-        self._close_frames, self._lossy_frames = saved["close_frames"], saved["lossy_frames"]
-        self._still = saved["still"]
+        self.fade, self.start_width = saved["fade"] and Fade(**saved["fade"]), saved["start_width"]
+        for name in self._COUNTERS:
+            setattr(self, f"_{name}", saved[name])
 
 
 def save_gain(gain: Gain) -> dict[str, Any]:

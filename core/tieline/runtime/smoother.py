@@ -69,11 +69,10 @@ class Smoother:
         excess = self._excess(count) if count and seq <= self._excess_until else None
         if self._unsteady and count:
             correction = self._correct_unsteady(seq, count)
-            clean = self._clean_frames_after(count)
-            partial = clean < self._lag
-            flags[partial] |= Flag.PARTIAL
+            flags[self._frames_before(LOSSES, count) < self._lag] |= Flag.PARTIAL
             if self._cut_short is not None and excess is not None:
-                excess[partial] += self._cut_short[clean[partial]]
+                clean = self._frames_before(LOSSES | Flag.RECOVERING, count)
+                excess[clean < self._lag] += self._cut_short[clean[clean < self._lag]]
         else:
             correction = slide(self._kernel, self._signals.rows) if count else np.empty((0, n + m))
         x, d = rows[:, 2 : 2 + n] + correction[:, :n], correction[:, n:] + self._origin
@@ -117,11 +116,11 @@ class Smoother:
             self._unsteady.pop(frame, None)
         return correction
 
-    def _clean_frames_after(self, count: int) -> Integers:
-        """For each of the first `count` waiting frames, how many follow it before the next loss."""
+    def _frames_before(self, flagged: int, count: int) -> Integers:
+        """For each of the first `count` waiting frames, how many follow it before the next so flagged."""
         flags, frames = self._waiting.rows[:, 1].astype(np.int64), np.arange(count)
-        losses = np.append(np.flatnonzero(flags & LOSSES), len(flags))
-        return losses[np.searchsorted(losses, frames, side="right")] - frames - 1
+        marked = np.append(np.flatnonzero(flags & int(flagged)), len(flags))
+        return marked[np.searchsorted(marked, frames, side="right")] - frames - 1
 
     def _excess(self, count: int) -> Array:
         """A bound from the frame's own excess, plus what the window's worse estimates of f add."""

@@ -43,7 +43,7 @@ class Alarms:
     def __init__(self, design: Design) -> None:
         self._plant, self._settings = design.plant, design.plant.alarms
         response = design.internals.response
-        self._freq, self._known = response.freq, response.known.T
+        self._freq = response.freq
         self._spacing, self._bands = float(response.freq[1]), band_weights(response.freq)
         limits = [np.inf if limit is None else limit for limit in self._settings.band_rms]
         self._band_limits = np.outer(design.plant.input_scale, limits) ** 2
@@ -51,12 +51,9 @@ class Alarms:
         self._resting: list[tuple[Alarm, float]] = []
 
     def judge(self, spectrum: Spectrum) -> list[Event]:
-        sustain = self._settings.sustain
-        if not self._settings.enabled or len(spectrum._history) < sustain:
+        if not (self._settings.enabled and (latest := spectrum.latest_powers(self._settings.sustain))):
             return []
-        transforms = spectrum._referred_to_d(spectrum._history[-sustain:]).swapaxes(1, 2)
-        powers = (transforms.real**2 + transforms.imag**2) * self._known
-        noise, t = spectrum._floor * self._known, spectrum.t
+        (powers, noise), t = latest, spectrum.t
         found = [*self._peaks(powers, noise, t), *self._loud_bands(powers, noise, t)]
         self._resting = [(alarm, at) for alarm, at in self._resting if 0 <= t - at < self._settings.hold_off]
         events, active = [], []
@@ -68,7 +65,7 @@ class Alarms:
                 events.append(self._event(spectrum, "oscillation_cleared", alarm, "has ended"))
         for alarm, raises in found:
             others = (*active, *(resting for resting, _ in self._resting))
-            if raises and not any(self._same(alarm, other) for other in others):
+            if raises and not any(self._same(alarm, other) or self._echoes(alarm, other) for other in others):
                 active.append(alarm)
                 events.append(self._event(spectrum, "oscillation", alarm, "is sustained"))
         self.active = tuple(active)
@@ -95,6 +92,8 @@ class Alarms:
                 yield Alarm("peak", peak.freq, peak.amplitude, name, None, t), bool(raises)
 
     def _loud_bands(self, powers: Array, noise: Array, t: float) -> Iterator[tuple[Alarm, bool]]:
+        told = np.isfinite(noise)
+        powers, noise = powers * told, np.where(told, noise, 0.0)
         scatter = np.sqrt(2 * self._spacing * (noise**2 @ self._bands))
         excess = (powers - noise) @ self._bands
         loudness = excess / np.maximum(self._band_limits, _BAND_SIGMAS * scatter)
@@ -116,6 +115,11 @@ class Alarms:
     def _same(self, one: Alarm, other: Alarm) -> bool:
         near = abs(one.freq - other.freq) <= LOBE * self._spacing
         return one.band == other.band and (one.kind == "band" or near)
+
+    def _echoes(self, alarm: Alarm, other: Alarm) -> bool:
+        """Whether `alarm` is only `other` again: its harmonic, or the band that it makes loud."""
+        multiple = round(alarm.freq / other.freq) if other.kind == "peak" else 0
+        return multiple > 0 and abs(alarm.freq - multiple * other.freq) <= self._spacing
 
     def _event(self, spectrum: Spectrum, code: str, alarm: Alarm, verb: str) -> Event:
         amount = f"{alarm.amplitude:.3g} {self._plant.units.get(alarm.input, '')}".rstrip()

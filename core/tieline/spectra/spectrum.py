@@ -25,6 +25,7 @@ class Segment(NamedTuple):
     transform: Complex
     mean: Array
     flags: int
+    trusted_bins: int
 
 
 class Spectrum:
@@ -82,6 +83,7 @@ class Spectrum:
         ratio = _MARGIN * gammainccinv(independent, _FALSE_PEAK) / independent
         floor = background(self._total, self._floor, slope=2)
         stands_out = (self._total > ratio * floor) & self._response.known.T
+        stands_out[:, min(segment.trusted_bins for segment in self._segments) :] = False
         found = find_peaks(self._total, floor, stands_out, float(self.freq[1]))
         return [
             {"freq": peak.freq, "input": self._plant.inputs[peak.input], "amplitude": peak.amplitude}
@@ -122,6 +124,17 @@ class Spectrum:
             record["lags"] = (np.arange(len(autocovariance)) * self._plant.dt).tolist()
             record["autocov_d"] = to_json(autocovariance)
         return record
+
+    def latest_powers(self, count: int) -> tuple[Array, Array] | None:
+        """For the alarms: the density of each of the last `count` segments, noise included, and of the noise.
+
+        The noise is infinite where nothing can be told. None until there are so many segments.
+        """
+        if len(segments := self._history[-count:]) < count:
+            return None
+        trusted = self._response.known.T & (np.arange(len(self.freq)) < min(s.trusted_bins for s in segments))
+        transforms = self._referred_to_d(segments).swapaxes(1, 2)
+        return transforms.real**2 + transforms.imag**2, np.where(trusted, self._floor, np.inf)
 
     def _referred_to_d(self, segments: Sequence[Segment]) -> Complex:
         """Indexed by segment, frequency and input."""

@@ -5,12 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from tieline.arrays import Array
+from tieline.arrays import Array, Mask, some
 from tieline.design.design import Design
 from tieline.design.response import density_scale, hann
 from tieline.runtime.queue import RowQueue
-from tieline.runtime.records import Flag, Live
+from tieline.runtime.records import LOSSES, Flag, Live
+from tieline.spectra.peaks import background, find_peaks
 from tieline.spectra.spectrum import Segment, Spectrum
+
+# Where a loss leaves f this many times less certain, f is a guess. The bit marks that beside the flags.
+_GUESSED, _GUESS_BIT = 3.0, 1 << 32
+_RHYTHM = 30.0
 
 
 class RollingWelch:
@@ -32,6 +37,9 @@ class RollingWelch:
         last = self._length - len(self._rows) - 1
         rows = self._rows.reserve(len(live.t))
         rows[:, :-1], rows[:, -1] = live.f, live.flags
+        if some(live.flags):
+            guessed = (live.flags & LOSSES > 0) & (live.f_std > _GUESSED * self._design.f_std).any(axis=1)
+            rows[:, -1] += _GUESS_BIT * guessed
         if last >= len(rows):
             return ()
         spectra = []
@@ -50,7 +58,17 @@ class RollingWelch:
             return None
         mean = f.mean(axis=0)
         transform = np.fft.rfft((f - mean) * self._window, axis=0) * self._root_scale
-        return Segment(transform, mean, int(np.bitwise_or.reduce(flags)))
+        guessed = flags >= _GUESS_BIT
+        mostly_guessed = np.count_nonzero(guessed) > self._length // 2
+        trusted = self._trusted_bins(guessed) if mostly_guessed else len(transform)
+        return Segment(transform, mean, int(np.bitwise_or.reduce(flags)) % _GUESS_BIT, trusted)
+
+    def _trusted_bins(self, guessed: Mask) -> int:
+        """If f is known only at a slow channel's rate, lines above half that rate are images."""
+        power = np.abs(np.fft.rfft((guessed - guessed.mean()) * self._window.T)) ** 2
+        floor = background(power, np.full_like(power, 1.0), slope=4)
+        rates = [peak.bin for peak in find_peaks(power, floor, power > _RHYTHM * floor, 1.0)]
+        return min(rates) // 2 if rates else power.shape[1]
 
     def save(self) -> dict[str, Any]:
         return {

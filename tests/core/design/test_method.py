@@ -6,6 +6,7 @@ import pytest
 from tests.core.design.test_paper import from_roots
 from tests.core.systems import coloured, quadruple_tank, simulate
 from tieline import Design, Estimator, Plant, PlantError
+from tieline.design.steady import SteadyFilter
 
 
 def warnings(plant):
@@ -96,3 +97,17 @@ def test_a_continuous_matrix_given_as_discrete_is_pointed_out():
 def test_a_random_walk_needs_its_step():
     with pytest.raises(PlantError, match=r"estimator\.input_step: is missing.*tieline fit"):
         Design.of(quadruple_tank((0.7, 0.6), estimator={"input_model": "random_walk"}))
+
+
+def test_a_factor_that_rounding_defeats_falls_back_on_high_d(monkeypatch):
+    exact = SteadyFilter.of
+
+    def fail_on_the_factor(plant, structure, method, Q):
+        if method == "outer":
+            raise np.linalg.LinAlgError("lost to rounding")
+        return exact(plant, structure, method, Q)
+
+    monkeypatch.setattr(SteadyFilter, "of", fail_on_the_factor)
+    design = Design.of(quadruple_tank((0.43, 0.34)))
+    assert (design.method, design.outer, design.warnings[0].code) == ("high_d", None, "ill_conditioned")
+    assert design.lag == 73

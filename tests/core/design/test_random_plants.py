@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 import slycot
 from numpy.testing import assert_allclose
 
-from tests.core.grids import track
+from tests.core.grids import rms, track
 from tests.core.systems import (
     FAMILIES,
     changed,
@@ -17,7 +18,7 @@ from tests.core.systems import (
     response,
     simulate,
 )
-from tieline import Design, Estimator
+from tieline import Design, Estimator, Plant
 
 every_family = pytest.mark.parametrize("family", FAMILIES)
 SEEDS = range(8)
@@ -121,3 +122,28 @@ def test_run_equals_repeated_step(family, estimator):
         expected = np.array([getattr(step, name) for step in steps])
         actual = np.concatenate([getattr(run, name) for run in runs])
         assert_allclose(actual, expected, atol=1e-10 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("digits", [12, 10, 8, 6, 4])
+def test_a_tall_plant_still_settles_after_its_matrices_are_rounded(digits):
+    rounded = np.vectorize(lambda value: float(f"{value:.{digits}g}"))
+    for seed in range(5):
+        exact = random_plant("tall_with_zeros", seed, Q=1e-5, R=1e-5)
+        design = Design.of(changed(exact, **{key: rounded(getattr(exact, key)) for key in "AGCH"}))
+        d = coloured("low_pass", 600, 2, seed)
+        update = track(design, simulate(exact, d, seed)[1])
+        assert design.method == "outer"
+        assert np.count_nonzero(np.abs(design.zeros) > 1) == 2 or digits == 4
+        assert rms((update.settled.d - d)[100:-100]) < 0.05
+        assert not update.events
+
+
+def test_run_equals_step_where_errors_swell_before_they_die_out():
+    A, G, C, H = scipy.signal.tf2ss([1], np.poly(-np.arange(1.0, 7)))
+    plant = Plant.from_dict(
+        {"A": A, "G": G, "C": C, "H": H, "Q": 1e-8, "R": 1e-6, "time": "continuous", "dt": 0.01}
+    )
+    design, (_, y) = Design.of(plant), simulate(plant, coloured("low_pass", 1000, 1))
+    stepped = Estimator(design)
+    difference = Estimator(design).run(y).x - [stepped.step(frame).x for frame in y]
+    assert (np.abs(difference) < 1e-4 * design.x_std).all()

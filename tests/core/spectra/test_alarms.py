@@ -80,3 +80,9 @@ def test_broadband_activity_raises_its_band():
     assert (event.details["kind"], event.details["band"], event.details["input"]) == ("band", [1, 5], "east")
     assert event.details["amplitude"] == pytest.approx(5 * np.sqrt(2), rel=0.15)
     assert watch(5 * d / d[:, 0].std(), band_rms=[1, 1, 7, 1]) == []
+
+
+def test_a_loud_oscillation_with_a_harmonic_is_one_event():
+    d = tone(100, 1.13, lambda t: 10) + tone(100, 2.26, lambda t: 4)[:, ::-1]
+    (event,) = watch(d)
+    assert (event.details["kind"], event.details["freq"]) == ("peak", pytest.approx(1.13, abs=0.01))
