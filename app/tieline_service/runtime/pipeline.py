@@ -113,7 +113,7 @@ class Pipeline:
             self.finish_chore()
         began = time.perf_counter()
         try:
-            update = process(self.tracker, rows, self._outputs)
+            update = process(self.tracker, rows, self._outputs, judge=False)
         except Exception:
             rows, update = self._survive(rows)
         if (cost := time.perf_counter() - began - _CALL_SECONDS) > 0:
@@ -158,7 +158,8 @@ class Pipeline:
     def _do_chore(self, update: Update | None) -> None:
         spectra, self._postponed = [*self._postponed, *(update.spectra if update else ())], []
         self._log.release()
-        events = update.events if update else ()
+        alarms = [event for spectrum in spectra for event in self.tracker.judge(spectrum)]
+        events = sorted([*(update.events if update else ()), *alarms], key=lambda event: event.seq)
         others = [self._record(e.seq, e.t, e.code, e.message, e.details) for e in events]
         if spectra and self._hub.wants("spectrum"):
             others += encode_spectra(spectra)
@@ -188,7 +189,7 @@ class Pipeline:
         self.announce("restart", f"The estimator failed and restarted; {len(rows)} frames are taken as gaps.")
         gaps = np.full_like(rows, np.nan)
         gaps[:, 0] = rows[:, 0]
-        return gaps, process(self.tracker, gaps, self._outputs)
+        return gaps, process(self.tracker, gaps, self._outputs, judge=False)
 
     def _restart(self, design: Design) -> None:
         seq = self.tracker.seq

@@ -72,7 +72,7 @@ async def read_tail(store: Store, plant_id: str) -> Tail:
     return Tail(checkpoint, state, rows, await store.events(plant_id, seq, seq + 1))
 
 
-def process(tracker: Tracker, rows: Rows, outputs: int) -> Update:
+def process(tracker: Tracker, rows: Rows, outputs: int, judge: bool = True) -> Update:
     if rows.shape[1] == 1 + outputs:
-        return tracker.process(rows[:, 0], rows[:, 1:])
-    return tracker.process(rows[:, 0], rows[:, 1 : 1 + outputs], rows[:, 1 + outputs :])
+        return tracker.process(rows[:, 0], rows[:, 1:], judge=judge)
+    return tracker.process(rows[:, 0], rows[:, 1 : 1 + outputs], rows[:, 1 + outputs :], judge=judge)

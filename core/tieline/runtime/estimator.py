@@ -20,6 +20,8 @@ from tieline.runtime.schedule import Fade
 
 # `run` computes ahead on the hope that frames are ordinary: this many at first, more as the hope holds.
 _FIRST_STRETCH, _LONGEST_STRETCH = 4 * BLOCK, 128 * BLOCK
+# Up to this many, single steps cost less than setting up a stretch.
+_FEW_FRAMES = 12
 
 
 class Span(NamedTuple):
@@ -103,6 +105,8 @@ class Estimator:
     def run(self, Y: ArrayLike, U: ArrayLike | None = None) -> Estimate:
         """Take one frame per row. The result is that of repeated `step`, to rounding."""
         frames, at = self._join(Y, U), self._at
+        if 0 < len(frames) <= _FEW_FRAMES:
+            return self._step_through(frames)
         rows = np.empty((len(frames) + BLOCK, at.frame.stop + len(self._matrix)))
         values, flags = rows[1 : len(frames) + 1, at.frame.stop :], np.zeros(len(frames), np.int64)
         events: list[Event] = []
@@ -124,6 +128,17 @@ class Estimator:
             spans.append(span)
             done += 1
         return Estimate(values, at, flags, events, spans)
+
+    def _step_through(self, frames: Array) -> Estimate:
+        at = self._at
+        steps = [self.step(frame[at.y], frame[at.u] if self._q else None) for frame in frames]
+        return Estimate(
+            np.array([step._values for step in steps]),
+            at,
+            np.array([step.flags for step in steps], np.int64),
+            [event for step in steps for event in step.events],
+            [step._spans[0] for step in steps],
+        )
 
     def _take_ordinary(self, frames: Array, rows: Array) -> int:
         """Advance over the leading frames that need no care; returns how many."""

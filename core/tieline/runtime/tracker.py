@@ -16,7 +16,7 @@ from tieline.plant import Plant
 from tieline.runtime import checkpoint
 from tieline.runtime.error_bars import BlindMeter, ExcessMeter
 from tieline.runtime.estimator import Estimate, Estimator
-from tieline.runtime.records import Live, Settled, Update
+from tieline.runtime.records import Event, Live, Settled, Update
 from tieline.runtime.smoother import Frames, Smoother
 from tieline.spectra.alarms import Alarm, Alarms
 from tieline.spectra.spectrum import Spectrum
@@ -64,8 +64,25 @@ class Tracker:
         """The oscillation alarms that are up."""
         return self._alarms.active
 
-    def process(self, t: ArrayLike, Y: ArrayLike, U: ArrayLike | None = None) -> Update:
-        """Take consecutive slots, one per row, at times `t`. NaN is a missing value, a row of NaN a gap."""
+    def process(
+        self, t: ArrayLike, Y: ArrayLike, U: ArrayLike | None = None, *, judge: bool = True
+    ) -> Update:
+        """Take consecutive slots, one per row, at times `t`. NaN is a missing value, a row of NaN a gap.
+
+        Without `judge` the oscillation alarms are left to the caller, who passes each spectrum to `judge`, in
+        order, before the next `save`.
+        """
+        update = self._process(t, Y, U)
+        if judge and update.spectra:
+            alarms = [event for spectrum in update.spectra for event in self.judge(spectrum)]
+            update.events = sorted([*update.events, *alarms], key=lambda event: event.seq)
+        return update
+
+    def judge(self, spectrum: Spectrum) -> list[Event]:
+        """The oscillation events that this spectrum raises or clears."""
+        return self._alarms.judge(spectrum)
+
+    def _process(self, t: ArrayLike, Y: ArrayLike, U: ArrayLike | None) -> Update:
         if self._flushed:
             raise FrameError("This tracker has been flushed. Continue with Tracker(design, tracker.seq).")
         times, seq = np.array(t, dtype=np.float64), self.seq
@@ -111,8 +128,7 @@ class Tracker:
         if not (spectra or estimate.events):
             return Update(live, settled, (), ())
         events = [event._replace(t=float(t[event.seq - seq])) for event in estimate.events]
-        events += [event for spectrum in spectra for event in self._alarms.judge(spectrum)]
-        return Update(live, settled, spectra, sorted(events, key=lambda event: event.seq))
+        return Update(live, settled, spectra, events)
 
     def _for_smoothing(self, seq: int, estimate: Estimate) -> tuple[Array, dict[int, Gain]]:
         values = estimate._values if estimate._values.ndim == 2 else estimate._values[None]

@@ -64,9 +64,8 @@ class Spectrum:
     def cov_d(self) -> Array:
         """Over the frequencies that are known, including the drift from segment to segment."""
         known = self._response.known
-        seen = (self._transforms * known).reshape(-1, known.shape[1])
         noise = (self._response.noise.real * known[:, :, None] * known[:, None]).sum(axis=0)
-        within = ((seen.T @ seen.conj()).real / len(self._segments) - noise) * self.freq[1]
+        within = (self._moments[1] - noise) * self.freq[1]
         return self._where_ever_known(_semidefinite((within + self._drift)[None])[0].real)
 
     @property
@@ -142,13 +141,20 @@ class Spectrum:
         referred: Complex = self._response.inverse @ stacked
         return referred.transpose(2, 0, 1)
 
-    @cached_property
+    @property
     def _transforms(self) -> Complex:
         return self._referred_to_d(self._segments)
 
-    @cached_property
+    @property
     def _total(self) -> Array:
-        return _mean_power(self._transforms)
+        return self._moments[0]
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        """The density of d with its noise, and the sum of X X^H over the known frequencies."""
+        transforms, known = self._transforms, self._response.known
+        seen = (transforms * known).reshape(-1, known.shape[1])
+        return _mean_power(transforms), (seen.T @ seen.conj()).real / len(transforms)
 
     @property
     def _floor(self) -> Array:
