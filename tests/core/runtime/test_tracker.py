@@ -118,3 +118,16 @@ def test_misuse_is_refused_and_changes_nothing():
     assert tracker.seq == len(tracker.flush().settled) == 0
     with pytest.raises(FrameError, match="flushed"):
         tracker.process([0], np.zeros((1, 2)))
+
+
+def test_the_first_seq_and_judging_later_change_no_result():
+    design = Design.of(PLANTS["tall"]())
+    t, y = eventful(design.plant)
+    plain, later = Tracker(design).process(t, y), Tracker(design, seq=500)
+    update = later.process(t, y, judge=False)
+    alarms = [event for spectrum in update.spectra for event in later.judge(spectrum)]
+    assert alarms
+    assert_allclose(update.settled.d, plain.settled.d)
+    assert sorted((event.seq - 500, event.code) for event in [*update.events, *alarms]) == sorted(
+        (event.seq, event.code) for event in plain.events
+    )
