@@ -16,7 +16,8 @@ _BURST_PLANTS = 3
 _BURST_SECONDS = 0.02
 # A turn of the loop this short had nothing else to do.
 _IDLE_TURN_SECONDS = 100e-6
-_LONGEST_PAUSE_SECONDS = 0.05
+# With no idle moment, this pace still clears some 350 plants in a segment of 256 frames at 60 a second.
+_LONGEST_PAUSE_SECONDS = 0.012
 
 
 class Chores:
