@@ -13,7 +13,7 @@ x-nats: &nats
   image: nats:2.15.1-alpine
   environment:
     # NATS parses the value, and without the inner quotes would take one that starts with a digit for a number.
-    NATS_PASSWORD: '"${NATS_PASSWORD:?choose one of letters and digits, and put it in docker/.env}"'
+    NATS_PASSWORD: '"${NATS_PASSWORD:?make one as docs/cluster.md shows}"'
   networks: [storage]
   stop_grace_period: 30s
   healthcheck:

@@ -59,7 +59,7 @@ class Host(LocalPlants):
         return plant_id in self.live or plant_id in self._failed
 
     def storage_problem(self) -> str | None:
-        return str(self._journal.failure) if self._journal.failure else None
+        return self._fault or (str(self._journal.failure) if self._journal.failure else None)
 
     async def take(self, plant_id: str, seen: Listing) -> None:
         """Claims the plant and opens it. Raises Unavailable if that has to be tried again."""

@@ -164,6 +164,6 @@ class Ownership:
         await self._host.let_go(plant_id, moved())
 
 
-def waiting_summary(plant_id: str, listing: Listing, why: str = "It is moving to another node.") -> Json:
+def waiting_summary(plant_id: str, listing: Listing, why: str) -> Json:
     status = Status(health="starting", problem=why).model_dump() | {"node": None}
     return {"id": plant_id, "revision": listing.placement.revision, "description": "", "status": status}

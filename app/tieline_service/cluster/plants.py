@@ -57,9 +57,9 @@ class ClusterPlants:
         with suppress(StoreError, TimeoutError):  # The copy in memory is better than no answer.
             async with asyncio.timeout(REQUEST_SECONDS / 2):
                 await self._registry.refresh()
-        found = {
-            plant_id: waiting_summary(plant_id, each) for plant_id, each in self._registry.plants.items()
-        }
+        why = self.problem() or "It is moving to another node."
+        listings = self._registry.plants.items()
+        found = {plant_id: waiting_summary(plant_id, listing, why) for plant_id, listing in listings}
         nodes = [node for node in self._registry.by_node if self._is_present(node)]
         for node, summaries in zip(nodes, await asyncio.gather(*map(self._summaries_of, nodes)), strict=True):
             found |= {each["id"]: _at(node, each) for each in summaries if each["id"] in found}
