@@ -44,17 +44,21 @@ class Replay:
         self._last_stored: float | None = None
         self._origin: tuple[float, float] | None = None
         self._shift = 0.0
+        self._replaced = self._always_shifts = False
 
     async def register(self, append: bool) -> None:
+        earlier = await self._revision()
         try:
-            await self._client.register(self._id, self._plant.to_dict())
+            revision = (await self._client.register(self._id, self._plant.to_dict()))["revision"]
+            self._replaced = earlier not in (None, revision)
         except ClientError as error:
             if error.status != 403 or not await self._is_registered_alike():
                 raise
             self._warn(f"This token may not register plants, so {self._id} is fed as it stands.")
         self._last_stored = (await self._client.plant(self._id))["status"]["t"]
-        if append and self._last_stored is not None:
+        if (append or self._replaced) and self._last_stored is not None:
             self._start_at = self._last_stored + self._plant.dt
+        self._always_shifts = append
 
     async def play(self, chunks: Iterable[Chunk], show: Callable[[float], None]) -> str:
         """Returns a sentence on what was stored."""
@@ -73,7 +77,7 @@ class Replay:
         if not len(chunk.t):
             return
         if self._start_at is not None:
-            self._shift, self._start_at = self._start_at - chunk.t[0], None
+            self._follow_on(self._start_at - chunk.t[0])
         t, start = chunk.t + self._shift, 0
         if self._origin is None or chunk.restart:  # Nobody wants to sit through a recorded outage.
             self._origin = time.monotonic(), t[0]
@@ -85,6 +89,24 @@ class Replay:
             await feed.send_rows(t[rows], chunk.Y[rows], None if chunk.U is None else chunk.U[rows])
             start = rows.stop
             yield start / len(t)
+
+    def _follow_on(self, shift: float) -> None:
+        """A replaced plant keeps its history, whose times would make this recording look like a resend."""
+        self._start_at = None
+        if self._always_shifts:
+            self._shift = shift
+        elif shift > self._plant.dt / 2:
+            self._shift = shift
+            self._warn(f"{self._id} was replaced, and these times are shifted to follow its history.")
+
+    async def _revision(self) -> int | None:
+        try:
+            revision: int | None = (await self._client.plant(self._id)).get("revision")
+        except ClientError as error:
+            if error.status not in (403, 404, 409):
+                raise
+            return None
+        return revision
 
     async def _wait_until_due(self, t: Rows, began: float, first: float) -> int:
         """Waits for the first of these times, and returns how many are due by then."""

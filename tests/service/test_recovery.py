@@ -147,3 +147,16 @@ def test_an_unusable_checkpoint_restarts_the_estimator_and_keeps_the_log(start_s
     assert server.post("north", frames[8300])["seq"] == 8300
     assert (8300, "restart") in [(each["seq"], each["code"]) for each in server.history("north", "event")]
     assert [each["seq"] for each in server.history("north", after=8249)] == list(range(8250, 8301))
+
+
+def test_a_delete_that_the_disk_refuses_is_not_announced_as_done(start_server):
+    server = start_server()
+    server.register("north", LAGGED)
+    process = psutil.Process(server.process.pid)
+    allowed = process.rlimit(psutil.RLIMIT_FSIZE)
+    with server.socket("north/ingest") as feed:
+        process.rlimit(psutil.RLIMIT_FSIZE, (4096, allowed[1]))
+        assert server.http.delete("/v1/plants/north").status_code == 503
+        assert receive(feed)["code"] == "storage_unavailable"
+    process.rlimit(psutil.RLIMIT_FSIZE, allowed)
+    assert server.http.delete("/v1/plants/north").status_code == 204

@@ -88,3 +88,12 @@ def test_replay_without_a_service_says_so_in_one_line(start_server, files):
     result = run_tieline("replay", *files, "--url", gone.url)
     assert result.returncode == 1
     assert result.stderr.startswith("error: Cannot reach") and result.stderr.count("\n") == 1
+
+
+def test_replaying_to_a_changed_plant_follows_its_history(server, files):
+    replay = "replay", *files, "--url", server.url, "--speed", 0
+    run_tieline(*replay)
+    files[0].write_text(json.dumps(THREE_SENSORS | {"description": "tuned"}))
+    again = run_tieline(*replay)
+    assert "100 frames stored, up to seq 199" in again.stdout
+    assert "was replaced" in again.stderr

@@ -63,13 +63,14 @@ class Aligner:
             masks = frames.stated or repeat(self._patience.channels)
             for t, row, stated in zip(frames.rows[:, 0].tolist(), frames.rows, masks, strict=False):
                 self._place(Arrival(t, row, stated, receipt), now)
-                self.slots.close_ready(now, len(self.senders))
+                # Only `tick` gives up on a slot: what it lacks may be next in the service's own queue.
+                self.slots.close_ready(now, len(self.senders), overdue_too=False)
         self.slots.release()
 
     def tick(self, now: float) -> None:
         if self._suspects and now >= self._suspects_until:
             self._decide_unconfirmed(now)
-        self.slots.close_ready(now, len(self.senders))
+        self.slots.close_ready(now, len(self.senders), overdue_too=True)
         self.slots.release()
 
     def finish(self, now: float) -> None:
@@ -116,7 +117,7 @@ class Aligner:
             self._accept(arrival, now)
         elif not is_new and behind <= self._near:
             self._ignore(arrival)
-        elif not self._is_bridgeable(arrival.t) and self.slots.coverage.holds(arrival.t, self._dt / 2):
+        elif self.slots.coverage.holds(arrival.t, self._dt / 2):
             self._place_stale(arrival, now)
         else:
             self._suspect(arrival, now)
@@ -208,5 +209,6 @@ class Aligner:
                 f"frame, so the frame was dropped. Check the feed's clock. A new time is adopted once "
                 f"{CONFIRMING_FRAMES} frames in a row keep it and no other feed keeps the old one."
             )
+            self.rate.add(arrival.t)
             arrival.receipt.refuse(1, Invalid(message, "time_jump"))
         self._suspects = []

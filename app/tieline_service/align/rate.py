@@ -27,8 +27,8 @@ class RateMeter:
         period = self.wrong_period or self._dt
         return (
             f"Frames arrive {period:.4g} s apart (a rate of {1 / period:.4g} a second), but the plant's dt "
-            f"is {self._dt:.4g} s. They are used, but the estimates are unreliable. Change the feed's rate, "
-            "or register the plant with the matching dt."
+            f"is {self._dt:.4g} s. One is used for each slot, so the estimates are unreliable. "
+            "Change the feed's rate, or register the plant with the matching dt."
         )
 
     def _judge(self) -> None:

@@ -1,5 +1,6 @@
 """Open slots gather channels as a phasor data concentrator does, and close in order."""
 
+import math
 from bisect import bisect_left
 from collections import Counter, deque
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from tieline_service.align.receipts import Arrival, Receipt
 from tieline_service.wire.binary import Rows
 
 _REMEMBERED_SHORTFALLS = 1024
+_PACE_SECONDS = 0.05
 _TIME = attrgetter("t")
 
 
@@ -67,6 +69,8 @@ class Slots:
         self._rows: list[Rows] = []
         self._jump: float | None = None
         self._shortfalls: deque[_Shortfall] = deque(maxlen=_REMEMBERED_SHORTFALLS)
+        self._pace_mark = (-math.inf, -math.inf)
+        self._gaining_at = -math.inf
 
     @property
     def newest(self) -> float | None:
@@ -74,7 +78,7 @@ class Slots:
 
     @property
     def deadline(self) -> float | None:
-        return self.open[0].opened + self._patience.wait if self.open else None
+        return max(self.open[0].opened, self._gaining_at) + self._patience.wait if self.open else None
 
     def append(self, rows: Rows, first: float, last: float) -> None:
         """Closes slots that are known to be complete and consecutive."""
@@ -114,14 +118,14 @@ class Slots:
         receipt.ignored += 1
         receipt.fulfil(1, self.seq - 1)
 
-    def close_ready(self, now: float, feeds: int) -> None:
+    def close_ready(self, now: float, feeds: int, *, overdue_too: bool) -> None:
         while self.open:
             slot = self.open[0]
             lacking = self._patience.channels & ~slot.stated
             if self._skipped_before(slot):
                 lacking |= self._patience.skipped
             if self._patience.awaits(lacking, feeds):
-                if now < slot.opened + self._patience.wait:
+                if self._patience.wait and not (overdue_too and now >= (self.deadline or now)):
                     return
                 self._patience.waited_in_vain(lacking, now)
             self._close_first()
@@ -155,8 +159,17 @@ class Slots:
         np.copyto(slot.row, arrival.row, where=np.isnan(slot.row))
         slot.stated |= new
         self._patience.saw_parts()
+        self._note_pace(slot.t, now)
         self._tally.accepted += 1
         self._tally.delay[self._tally.channels_in(new)] += now - slot.opened
+
+    def _note_pace(self, t: float, now: float) -> None:
+        """A feed that fills open slots far faster than real time is not late: it is draining a backlog."""
+        mark_t, mark_now = self._pace_mark
+        if t - mark_t > 2 * max(now - mark_now, _PACE_SECONDS):
+            self._gaining_at = now
+        if now - mark_now >= _PACE_SECONDS:
+            self._pace_mark = t, now
 
     def _skipped_before(self, slot: _Slot) -> int:
         last = self.coverage.last

@@ -29,6 +29,7 @@ from tieline_service.wire.binary import Rows
 from tieline_service.wire.frames import FrameDecoder, Frames
 
 _RATE_EVENT_SECONDS = 60.0
+_STALL_SECONDS = 0.01
 
 
 class AttachedFeed(Protocol):
@@ -69,6 +70,7 @@ class LivePlant:
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
+        self._waited_out_stall = False
         self._next_turn: asyncio.Handle | None = None
         self._rate_announced_at = -math.inf
         self._first_seq = self.log.seq
@@ -187,6 +189,8 @@ class LivePlant:
         if jump is not None:
             self.pipeline.jump(rows.item(0, 0), jump)
         self.pipeline.advance(rows)
+        if (period := self.aligner.rate.wrong_period) is not None:
+            self._announce_rate(period)
         if closed:
             self._next_turn = self._loop.call_soon(self._continue)
 
@@ -202,8 +206,9 @@ class LivePlant:
             pulse.silent = False
             self.pipeline.announce("feed_back", "Frames are arriving again.")
         pulse.heard_at = now
-        period = self.aligner.rate.wrong_period
-        if period is not None and now - self._rate_announced_at > _RATE_EVENT_SECONDS:
+
+    def _announce_rate(self, period: float) -> None:
+        if (now := time.monotonic()) - self._rate_announced_at > _RATE_EVENT_SECONDS:
             self._rate_announced_at = now
             self.pipeline.announce("wrong_rate", self.aligner.rate.explain(), period=period)
 
@@ -217,8 +222,15 @@ class LivePlant:
             self._timer = self._loop.call_later(max(0.001, deadline - time.monotonic()), self._on_timer)
 
     def _on_timer(self) -> None:
+        now, due = time.monotonic(), self._timer_at
         self._timer, self._timer_at = None, math.inf
-        self.aligner.tick(time.monotonic())
+        if now - due > _STALL_SECONDS and not self._waited_out_stall:
+            # The loop was held up, so frames that came in time may still be unread.
+            self._waited_out_stall, self._timer_at = True, now
+            self._timer = self._loop.call_later(_STALL_SECONDS, self._on_timer)
+            return
+        self._waited_out_stall = False
+        self.aligner.tick(now)
         self._take_turn()
         self._set_timer()
         self._resume_feeds()

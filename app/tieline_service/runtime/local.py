@@ -113,12 +113,16 @@ class LocalPlants:
         await self._opened(plant_id)
         self._failed.pop(plant_id, None)
         if plant := self.live.get(plant_id):
-            plant.pause_for_good()
-            if flush:
-                with suppress(StoreError):
-                    await plant.log.sync()
+            await self._close_log(plant, flush=flush)
             self._drop(plant_id, reason)
-            await self._journal.idle()
+
+    async def _close_log(self, plant: LivePlant, *, flush: bool) -> None:
+        plant.pause_for_good()
+        if flush:
+            with suppress(StoreError):
+                await plant.log.sync()
+        self._journal.abandon(plant.log)
+        await self._journal.idle()
 
     async def design(self, document: bytes) -> Json:
         report: Json = orjson.loads((await self._designer.from_request(document)).report)
@@ -156,12 +160,15 @@ class LocalPlants:
         async with self._changing:
             if plant_id not in self.live and plant_id not in self._failed:
                 raise unknown_plant(plant_id)
-            await self.release(plant_id, NotFound("The plant was deleted.", "plant_deleted"), flush=True)
+            if plant := self.live.get(plant_id):
+                await self._close_log(plant, flush=True)
             try:
                 await self._store.delete(plant_id)
-            except StoreError:
+            except StoreError as error:  # Its connections are told to come back, not that it is gone.
+                await self.release(plant_id, error, flush=False)
                 self.adopt(plant_id)
                 raise
+            await self.release(plant_id, NotFound("The plant was deleted.", "plant_deleted"), flush=False)
         log.info("plant deleted", extra={"plant": plant_id})
 
     async def post(self, plant_id: str, message: Message) -> Json:

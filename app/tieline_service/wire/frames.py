@@ -145,7 +145,7 @@ class FrameDecoder:
         row = [math.nan] * self._width
         row[0] = _read_time(frame.get("t"))
         stated = self._read_values("y", frame.get("y"), row) | self._read_values("u", frame.get("u"), row)
-        return row, self._complete if isinstance(frame.get("y"), list) else stated
+        return row, stated
 
     def _read_values(self, key: str, values: object, row: list[float]) -> int:
         """Fills the row from an array or from an object by name; returns the channels stated."""

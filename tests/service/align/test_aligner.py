@@ -289,3 +289,31 @@ def test_every_frame_is_answered_and_time_runs_forward_between_restarts(steps, w
     for rows, jump in bench.aligner.slots.closed:
         assert (np.diff(rows[:, 0], prepend=previous if jump is None else -math.inf) > 0).all()
         previous = rows[-1, 0]
+
+
+def test_a_feed_that_drains_a_backlog_is_waited_for_and_one_that_is_late_is_not():
+    bench = Bench(0.2)
+    bench.send(*range(2000), stated=A)
+    for start in range(0, 1000, 100):
+        bench.send(*range(start, start + 100), stated=B, feed="b")
+        bench.wait(0.1)
+    assert bench.channel(1) == list(range(1000))
+    for slot in range(1000, 1020):
+        bench.send(slot, stated=B, feed="b")
+        bench.wait(DT)
+    assert len(bench.rows) == 2000
+
+
+def test_resending_is_safe_across_a_clock_set_back():
+    bench = Bench()
+    for _ in range(2):
+        bench.send(*range(50), *range(-1000, -950))
+        assert len(bench.rows) == 100
+
+
+def test_frames_so_far_apart_that_all_are_refused_are_told_the_rate():
+    bench = Bench()
+    for hour in range(40):
+        bench.send(hour * HOUR)
+        bench.wait(1)
+    assert bench.aligner.rate.wrong_period == pytest.approx(3600)

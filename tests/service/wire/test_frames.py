@@ -24,7 +24,7 @@ def packed(rows, header=(b"TL", 1, 0), sizes=(2, 1)):
     ("message", "row", "stated"),
     [
         ('{"t": 1.5, "y": [1, null], "u": [3]}', [1.5, 1, NAN, 3], None),
-        ('{"y": [NaN, 2]}', [NAN, NAN, 2, NAN], None),
+        ('{"y": [NaN, 2]}', [NAN, NAN, 2, NAN], [0b011]),
         ('{"t": "1970-01-01T01:00:02.04+01:00", "y": {"B2_Va": 2}}', [2.04, NAN, 2, NAN], [0b010]),
         (
             '{"t": "2026-03-01T10:00:00.04Z", "y": {"B2_Vm": null}, "u": [3]}',
