@@ -11,7 +11,7 @@ from tieline_service.recordings.mapping import factor_to_plant
 from tieline_service.recordings.names import match_names, suggestion
 from tieline_service.recordings.options import RecordingError
 from tieline_service.recordings.recording import Floats, Recording, quoted
-from tieline_service.recordings.units import is_angle, tidy_unit
+from tieline_service.recordings.units import find_unit, is_angle, tidy_unit
 
 if TYPE_CHECKING:
     from tieline import Plant
@@ -94,9 +94,11 @@ def _factor(recording: Recording, plant: "Plant", name: str, index: int) -> floa
     have, want = recording.channels[index].unit, plant.units.get(name, "")
     if name in plant.angles:
         want = "rad"
-        have = have or recording.options.angles or _unstated_angle_unit(recording, index)
+        expected = plant.operating_point.y[plant.outputs.index(name)]
+        if not find_unit(have):
+            have = recording.options.angles or _unstated_angle_unit(recording, index, expected)
     elif is_angle(want):
-        have = have or recording.options.angles or ""
+        have = have if find_unit(have) else recording.options.angles or ""
     elif have == "deg" and not want:
         recording.journal.warn(
             f"{name} is in degrees and was left so: "
@@ -117,17 +119,26 @@ def wraps_at(values: Floats, turn: float) -> bool:
     return bool((np.abs(steps / turn - 1) < 0.05).any() and np.median(steps) < turn / 8)
 
 
-def _unstated_angle_unit(recording: Recording, index: int) -> str:
-    """Radians, unless the values speak against it. Unwrapped radians do grow, but they start small."""
-    values = recording.head.values[:, index]
-    start = values[~np.isnan(values)][:5]
-    if (len(start) and math.tau * 1.001 < np.median(np.abs(start)) <= 360) or wraps_at(values, 360):
-        raise RecordingError(
-            f"{recording.channels[index].name} has no unit and values such as {start[0]:g}, "
-            "which look like degrees. "
-            "Give --angles deg or --angles rad"
-        )
-    return "rad"
+def _unstated_angle_unit(recording: Recording, index: int, expected: float) -> str:
+    """Radians, unless an unknown unit or the values speak against it."""
+    channel, values = recording.channels[index], recording.head.values[:, index]
+    if any(map(str.isalpha, channel.unit)):
+        doubt = f"has the unknown unit {channel.unit!r}"
+    elif _looks_like_degrees(values, expected):
+        doubt = f"has no unit and values such as {values[~np.isnan(values)][0]:g}, which look like degrees"
+    else:
+        return "rad"
+    raise RecordingError(f"{channel.name} {doubt}. Give --angles deg or --angles rad")
+
+
+def _looks_like_degrees(values: Floats, expected: float) -> bool:
+    """Unwrapped radians do grow, but they start small. Drifting radians pass any value, but do not stay."""
+    present = values[~np.isnan(values)]
+    if len(present) == 0:
+        return False
+    stays_at_expected = expected != 0 and np.allclose(present[:100], math.degrees(expected), 0.02, 0)
+    starts_large = math.tau * 1.001 < np.median(np.abs(present[:5])) <= 360
+    return bool(stays_at_expected or starts_large or wraps_at(values, 360))
 
 
 def _check_values(recording: Recording, plant: "Plant", head: Floats, found: set[str]) -> None:

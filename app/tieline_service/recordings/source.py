@@ -9,6 +9,7 @@ import re
 import shutil
 import sys
 import tempfile
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -21,7 +22,7 @@ from tieline_service.recordings.recording import Journal
 _HEAD_BYTES = 1 << 17
 _COMPRESSIONS: dict[bytes, tuple[str, Callable[[IO[bytes]], Any]]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
-    b"BZh9": ("bzip2", bz2.open),
+    **{b"BZh%d" % level: ("bzip2", bz2.open) for level in range(1, 10)},
     b"\xfd7zXZ\x00": ("xz", lzma.open),
 }
 _BYTE_ORDER_MARKS = {
@@ -31,6 +32,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_DAMAGED = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -51,6 +53,17 @@ class Source:
                 self.compression, self._decompress = name, decompress
                 self.head = self._read_head()
                 break
+        if not self.compression and self.head.startswith(b"PK\x03\x04") and self._is_zip_of_one_file():
+            self.compression, self._decompress = "zip", _open_only_member
+            self.head = self._read_head()
+
+    def _is_zip_of_one_file(self) -> bool:
+        """A workbook is a zip archive too, but of many files."""
+        with self.open() as stream:
+            try:
+                return len(_members(zipfile.ZipFile(stream))) == 1
+            except _DAMAGED:
+                return False
 
     def _read_head(self) -> bytes:
         with self.open() as stream:
@@ -67,7 +80,7 @@ class Source:
                 return
             try:
                 yield stack.enter_context(self._decompress(raw))
-            except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            except _DAMAGED as error:
                 if isinstance(error, OSError) and error.errno:
                     raise
                 raise RecordingError(
@@ -90,6 +103,18 @@ class Source:
                 raise RecordingError(f"the text is not {encoding} ({error}). Check --encoding") from error
             finally:
                 text.detach()
+
+
+def _members(archive: zipfile.ZipFile) -> list[str]:
+    return [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX/" not in name]
+
+
+def _open_only_member(stream: IO[bytes]) -> IO[bytes]:
+    archive = zipfile.ZipFile(stream)
+    try:
+        return archive.open(_members(archive)[0])
+    except RuntimeError as error:  # a password, or a method that Python lacks
+        raise RecordingError("the zip archive is encrypted or packed in a rare way. Unpack it") from error
 
 
 def _copy_of_pipe(path: Path) -> IO[bytes] | None:

@@ -47,7 +47,7 @@ _ZONE_HOURS = {
     "pdt": -7,
 }
 _CLOCK = re.compile(r"(?<![\d:+])(\d{1,2}):(\d{1,2})(?::(\d{1,2}))?(?:[.,:](\d+))?")
-_DOTTED_CLOCK = re.compile(r"(?<=\d[ t_-])(\d{1,2})[.-](\d\d)[.-](\d\d)(?=(?:[.,]\d+)?z?$)")
+_DOTTED_CLOCK = re.compile(r"(?<=\d[ t_-])(\d{1,2})[.-](\d\d)[.-](\d\d)(?=(?:[.,]\d+)?(?:z| [ap]m)?$)")
 _COMPACT = re.compile(
     r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _-]?(\d\d)(\d\d)(\d\d)?(?:[.,]?(\d+))?)?(z|[-+]\d{4})?"
 )
@@ -76,7 +76,8 @@ class Stamp(NamedTuple):
 
 
 def split_stamp(cell: str) -> Stamp | None:
-    text = " ".join(unicodedata.normalize("NFKC", cell).lower().split()).strip("'\"#")
+    text = " ".join(unicodedata.normalize("NFKC", cell).lower().split()).strip("='\"#")
+    text = re.sub(r" (?:@|at) ", " ", text)
     text = re.sub(r"(?<=:\d\d) - \d.*", "", text)  # an interval counts from its start
     if len(text) > 80:
         return None

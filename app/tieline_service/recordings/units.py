@@ -17,6 +17,10 @@ def _family(quantity: str, symbol: str, prefixes: str) -> list[Unit]:
     return [Unit(symbol, quantity, 1.0)] + [Unit(p + symbol, quantity, sizes[p]) for p in prefixes]
 
 
+def _squeezed(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).strip().strip("[]()").replace(" ", "")
+
+
 _UNITS = [
     *_family("voltage", "V", "mkM"),
     *_family("current", "A", "mk"),
@@ -45,7 +49,8 @@ _SPELLINGS = {
     "Hz": "hertz",
     "Hz/s": "hz/sec",
     "rad": "rads radian radians",
-    "deg": "° o degs degree degrees deg. grad grados degré degrés",
+    "deg": "° ˚ o degs degree degrees deg. grad grado grados gradi graden grader grau graus degré degrés "
+    "stopnie град град. градусы 度",
     "pu": "p.u. p.u per-unit perunit",
     "s": "sec secs second seconds",
     "ms": "msec millis millisecond milliseconds",
@@ -57,18 +62,27 @@ _SPELLINGS = {
 _EXACT = {unit.symbol: unit for unit in _UNITS}
 # Case tells milli from mega, so the exact symbol is tried first. Otherwise "mv" is mV and "mw" is MW.
 _FOLDED = {unit.symbol.lower(): unit for unit in reversed(_UNITS)} | {
-    spelling: _EXACT[symbol] for symbol, spellings in _SPELLINGS.items() for spelling in spellings.split()
+    _squeezed(spelling): _EXACT[symbol]
+    for symbol, spellings in _SPELLINGS.items()
+    for spelling in spellings.split()
 }
+_ANGLE_QUALIFIER = re.compile(r"el(?:ec(?:trical)?)?|[.(]")
 _BRACKETED = re.compile(r"(.*?\S)[\s_]*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
 _SUFFIX = re.compile(
-    r"(.*?\S)(?:[\s_./]+|\s+in\s+)(deg|degs|degrees?|°|rad|radians?|kv|ka|hz|[kmg]w|[km]var|pu|p\.u\.)",
+    r"(.*?\S)(?:[\s_./,]+|\s+in\s+)(deg|degs|degrees?|°|rad|radians?|kv|ka|hz|[kmg]w|[km]var|pu|p\.u\.)",
     re.IGNORECASE,
 )
 
 
 def find_unit(text: str) -> Unit | None:
-    text = unicodedata.normalize("NFKC", text).strip().strip("[]()").replace(" ", "")
-    return _EXACT.get(text) or _FOLDED.get(text.lower())
+    text = _squeezed(text)
+    return _EXACT.get(text) or _FOLDED.get(text.lower()) or _qualified_angle(text.lower())
+
+
+def _qualified_angle(text: str) -> Unit | None:
+    """`°el` and `elec. deg`."""
+    bare = _ANGLE_QUALIFIER.sub("", text)
+    return _FOLDED[bare] if bare in ("°", "deg", "degrees", "rad") else None
 
 
 def tidy_unit(text: str) -> str:

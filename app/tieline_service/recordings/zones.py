@@ -51,9 +51,13 @@ class LocalClock:
                 f"{format_time(skipped)[:10]}. Is --timezone right?"
             )
         chosen = first.tolist()
-        for row, (key, later) in enumerate(zip(series or [None] * len(local), second.tolist(), strict=True)):
-            if later > chosen[row]:
+        keys = series or [None] * len(local)
+        for row, (key, later) in enumerate(zip(keys, second.tolist(), strict=True)):
+            if later > chosen[row] and self._recent[key]:
                 chosen[row] = self._choose(self._recent[key], chosen[row], later)
+            elif later > chosen[row]:
+                own = [index for index in range(row, len(keys)) if keys[index] == key]
+                chosen[row] = self._choose_start(first[own], second[own])
             self._recent[key].append(chosen[row])
         return np.array(chosen)
 
@@ -62,21 +66,38 @@ class LocalClock:
         offsets = (self._zone.utcoffset(moment.replace(fold=fold)) for fold in (0, 1))
         return [offset.total_seconds() if offset else 0.0 for offset in offsets]
 
-    def _choose(self, recent: deque[float], earlier: float, later: float) -> float:
-        if not recent:
+    def _choose_start(self, earlier: Floats, later: Floats) -> float:
+        """The pass of a series that begins in the repeated hour, from how its rows go on."""
+        steps = np.diff(earlier)
+        is_newest_first = np.sign(steps).sum() < 0
+        leading, trailing = (later[0], earlier[0]) if is_newest_first else (earlier[0], later[0])
+        turns_back = steps > 0 if is_newest_first else steps < 0
+        leaves_the_hour = later[1:] == earlier[1:]
+        repeats = turns_back & (np.abs(steps) > (later[0] - earlier[0]) / 4)
+        is_dense = np.count_nonzero(later > earlier) > 2  # hourly rows repeat a stamp without turning back
+        if leaves_the_hour.any() and is_dense and not repeats.any():
+            return float(trailing)
+        if not repeats.any():
             self._journal.warn(
-                "the data begin in the hour that the clocks repeat; its first pass was assumed"
+                "the data begin in the hour that the clocks repeat; "
+                f"its {'second' if is_newest_first else 'first'} pass was assumed"
             )
-            return earlier
+        return float(leading)
+
+    def _choose(self, recent: deque[float], earlier: float, later: float) -> float:
         step = min(np.diff(recent).tolist(), key=abs, default=0.0)
         expected = recent[-1] + step
         return earlier if abs(earlier - expected) <= abs(later - expected) else later
 
 
-class RepeatedHourWatch:
-    """Refuses local stamps of no stated zone if an hour repeats: sorting would shuffle its two passes."""
+class ClockChangeWatch:
+    """Watches local stamps of no stated zone for a change of the clocks.
 
-    def __init__(self) -> None:
+    An hour that repeats is refused, as sorting would shuffle its two passes. A skipped one may be an outage.
+    """
+
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
         self._numbers: dict[Hashable, int] = {}
         self._tail = np.empty((0, 2))
 
@@ -96,6 +117,12 @@ class RepeatedHourWatch:
                 raise RecordingError(
                     f"an hour repeats after {format_time(t[row])[:19]}, as when the clocks go back. "
                     "Name the zone, such as --timezone Europe/Madrid"
+                )
+        for row in np.flatnonzero(np.abs(steps - usual - np.sign(usual) * 3600) <= slack):
+            if _clocks_may_change(before := min(t[row], t[row + 1])):
+                self._journal.warn(
+                    f"an hour is absent after {format_time(before)[:19]}. If the clocks went forward, "
+                    "name the zone, such as --timezone Europe/Madrid"
                 )
 
 

@@ -40,7 +40,7 @@ def record(folder, configuration, data, **options):
     [
         (cfg(), ascii_data()),
         (cfg().encode("utf-16"), ascii_data() + "\x1a"),
-        (cfg(), gzip.compress(ascii_data().encode())),
+        (cfg(), gzip.compress(ascii_data().encode(), mtime=0)),
         (cfg(revision="", start="02/01/25,09:05:07.25", tail=""), ascii_data()),
         (cfg(rates="0\n0,3", tail="10\n"), ascii_data([0, 2000, 4000])),
         (cfg(rates="0\n0,3", start="01/02/2025,09:05:07.250000000"), ascii_data([0, 2 * 10**7, 4 * 10**7])),

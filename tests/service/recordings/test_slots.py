@@ -231,3 +231,19 @@ def test_a_static_plant_is_measured_from_the_data(tmp_path):
 def test_a_static_plant_needs_a_rate(tmp_path):
     with pytest.raises(TielineError, match="--rate"):
         static_plant(open_recording(saved(tmp_path, "a,b\n1,5\n3,2\n2,4\n")))
+
+
+@pytest.mark.parametrize("unit", ["gradi", "graus", "˚", "°el", "Deg (el)", "elec. deg"])
+def test_degrees_in_other_words(tmp_path, unit):
+    text = f"time,Va\ns,{unit}\n0,1.8\n0.02,3.6\n"
+    Y = frames_of(tmp_path, text, static("Va", angles=["Va"]))[1]
+    assert Y[:, 0] == near([np.pi / 100, np.pi / 50])
+
+
+@pytest.mark.parametrize("header", ["time,Va\ns,derece", "time,Va"], ids=["unknown unit", "no unit"])
+def test_small_angles_in_doubt_need_a_flag(tmp_path, header):
+    text = f"{header}\n0,1.8\n0.02,1.8\n"
+    plant = static("Va", angles=["Va"], operating_point={"y": [np.pi / 100]})
+    with pytest.raises(TielineError, match="--angles deg"):
+        frames_of(tmp_path, text, plant)
+    assert frames_of(tmp_path, text, plant, angles="deg")[1][:, 0] == near([np.pi / 100] * 2)

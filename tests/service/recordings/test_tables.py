@@ -4,6 +4,7 @@ import bz2
 import datetime
 import gzip
 import lzma
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -192,7 +193,7 @@ def test_a_decimal_mark_that_shows_only_late(tmp_path):
         ('{"t": 1, "y": [2]}\n', "JSON"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", ".xlsx"),
         (bytes(range(256)) * 4, "not text"),
-        (gzip.compress(PLAIN.encode() * 50)[:-12], "cut short"),
+        (gzip.compress(PLAIN.encode() * 50, mtime=0)[:-12], "cut short"),
         (b"PK\x03\x04 broken", "damaged"),
     ],
 )
@@ -378,3 +379,44 @@ def test_the_habits_of_instruments_and_historians(tmp_path, text, names, step):
 def test_a_blank_line_in_a_lone_column_is_a_lost_frame(tmp_path):
     table = read(saved(tmp_path, "V\n3\n\n1\n2\n\n"))
     assert (table["V"], "line 3" in table.warnings) == (near([3, NAN, 1, 2]), True)
+
+
+@pytest.mark.parametrize(
+    "header", ["s,kV,deg\ntime,Vm,Va", 'time,"Vm, kV","Va, deg"', "time,Vm,Va\n,Voltage (kV),Angle (deg)"]
+)
+def test_units_in_other_places(tmp_path, header):
+    assert read(saved(tmp_path, f"{header}\n0,230.5,1.5\n1,231.5,2.5\n")).units == ["kV", "deg"]
+
+
+def test_a_row_of_minima_does_not_make_the_times_minutes(tmp_path):
+    table = read(saved(tmp_path, "time,a,b\nMin,2.5,3.5\n0,2.5,3.5\n1,4.5,5.5\n2,6.5,7.5\n"))
+    assert table.t == near([0, 1, 2])
+
+
+def test_a_zip_of_one_file_and_bzip2_of_any_level(tmp_path):
+    with zipfile.ZipFile(tmp_path / "export.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("export/data.csv", "time,a\n0,1.5\n")
+        archive.writestr("__MACOSX/export/._data.csv", "x")
+    for path in (tmp_path / "export.zip", saved(tmp_path, bz2.compress(b"time,a\n0,1.5\n", 1))):
+        assert read(path)["a"] == near([1.5])
+
+
+def test_a_file_that_breaks_off_in_a_number_is_told(tmp_path):
+    text = "time,a\n" + "\n".join(f"{row},230.12345" for row in range(20))
+    assert not read(saved(tmp_path, text)).warnings
+    assert "cut short" in read(saved(tmp_path, text[:-7])).warnings
+
+
+def test_phases_above_the_names_are_no_units(tmp_path):
+    table = read(saved(tmp_path, ",A,B\ntime,Vm,Vm\n0,230.5,231.5\n"))
+    assert (table.names, table.units) == (["A Vm", "B Vm"], ["", ""])
+
+
+def test_units_without_names(tmp_path):
+    table = read(saved(tmp_path, "s,deg,deg\n0.0,1.5,2.5\n0.5,1.6,2.4\n1.0,1.4,2.6\n"))
+    assert (table.names, table.units) == (["column2", "column3"], ["deg", "deg"])
+
+
+def test_tags_that_differ_only_in_case_are_told(tmp_path):
+    table = read(saved(tmp_path, "time,tag,value\n0,Vm,1\n0,P,2\n1,VM,3\n1,P,4\n"))
+    assert "'Vm' and 'VM'" in table.warnings

@@ -185,3 +185,40 @@ def test_hours_beside_dates(tmp_path):
 def test_seconds_beside_stamps_that_stand_still(tmp_path):
     cells = [f"2025-04-28 10:00;{k / 50}" for k in range(4)]
     assert times_of(tmp_path, cells, "Started;Time (s)") == near(np.arange(4) / 50)
+
+
+def local_text(t):
+    stamps = (datetime.fromtimestamp(at, ZoneInfo("Europe/Madrid")) for at in t)
+    return "time,v\n" + "".join(f"{stamp:%Y-%m-%d %H:%M:%S},{stamp.timestamp()}\n" for stamp in stamps)
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["oldest first", "newest first"])
+@pytest.mark.parametrize("start", ["2025-10-25T23:55", "2025-10-26T00:55", "2025-10-26T01:55"])
+def test_data_that_begin_or_end_in_the_repeated_hour(tmp_path, start, order):
+    t = utc(start) + 60 * np.arange(10)
+    table = read(saved(tmp_path, local_text(t[::order])), timezone="Europe/Madrid")
+    assert table.t == near(t)
+    assert table["v"] == near(t)
+    assert not table.warnings
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_hour_that_spring_skips_is_told(tmp_path, order):
+    path = saved(tmp_path, local_text((utc("2025-03-30T00:55") + 60 * np.arange(10))[::order]))
+    assert "absent after 2025-03-30 01:59:00. If the clocks went forward" in read(path).warnings
+
+
+@pytest.mark.parametrize("stamp", ["28-APR-25 01.02.03.500000 PM", "Apr 28, 2025 @ 13:02:03.500"])
+def test_the_stamps_of_oracle_and_kibana(tmp_path, stamp):
+    assert read(saved(tmp_path, f'time,v\n"{stamp}",1\n')).t == near([utc("2025-04-28T13:02:03.5")])
+
+
+@pytest.mark.parametrize("zones", [("+0200", "+0100"), ("+02:00", "+01:00"), ("CEST", "CET")])
+def test_a_column_of_zones(tmp_path, zones):
+    rows = (f"2025-10-26 02:30:00,{value},{zone}\n" for value, zone in enumerate(zones))
+    table = read(saved(tmp_path, "time,v,UTC offset\n" + "".join(rows)))
+    assert (table.names, table.t) == (["v"], near([utc("2025-10-26T00:30"), utc("2025-10-26T01:30")]))
+
+
+def test_stamps_guarded_against_a_spreadsheet(tmp_path):
+    assert read(saved(tmp_path, 'time,v\n="2025-04-28 13:02:03",1\n')).t == near([utc("2025-04-28T13:02:03")])

@@ -57,7 +57,13 @@ class DelimitedText:
                     if text.count('"') % 2 == 0:
                         break
                     text += stream.readline()
-                yield repair(text, self._journal).removesuffix("\n").split("\n")
+                lines = repair(text, self._journal).split("\n")
+                if lines[-1] and _ends_early(lines):
+                    self._journal.warn(
+                        f"the file ends with {lines[-1][-30:]!r} and no line end: "
+                        "its last value may be cut short. If so, delete that line"
+                    )
+                yield lines if lines[-1] else lines[:-1]
 
     def _detect_delimiter(self, options: ReadOptions) -> str:
         """The separator that leaves the most text in cells that are numbers or times."""
@@ -82,6 +88,12 @@ def _chosen_delimiter(flag: str | None) -> str | None:
     if delimiter and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise RecordingError(f"--delimiter takes one character, tab or space, not {flag!r}")
     return delimiter
+
+
+def _ends_early(lines: list[str]) -> bool:
+    """Whether the last line ends in far fewer digits than any line before it, as a broken copy does."""
+    *before, last = (len(line) - len(line.rstrip("0123456789")) for line in lines[-30:])
+    return len(before) > 10 and last < min(before) - 1 and lines[-1][-1] in "0123456789.-"
 
 
 def _may_be_one_column(head: list[str]) -> bool:

@@ -9,7 +9,7 @@ from tieline_service.recordings.tables.cells import Kind, kind_of
 from tieline_service.recordings.tables.labels import is_title, is_units_row, labels_and_units, names_time
 from tieline_service.recordings.tables.rows import Block, Row
 from tieline_service.recordings.tables.vocabulary import is_time_name
-from tieline_service.recordings.units import split_bracketed_unit, tidy_unit
+from tieline_service.recordings.units import find_unit, split_bracketed_unit, tidy_unit
 
 _TYPED = (Kind.NUMBER, Kind.STAMP)
 _MOST_HEADER_ROWS = 12
@@ -68,11 +68,18 @@ def find_header(sample: Block, delimiter: str) -> Header:
         label = re.sub(r"^'(?=[-=+@])", "", written)  # the guard against a spreadsheet's formulas
         name, bracketed = split_bracketed_unit(label)
         captions = tuple(cell for cell in _cells(above, index) if cell != unit)
-        columns.append(
-            Column(index, label, name, bracketed or tidy_unit(unit), kind, _cells(data, index), captions)
-        )
+        stated = bracketed or _stated_unit(unit, captions)
+        columns.append(Column(index, label, name, stated, kind, _cells(data, index), captions))
     ragged = not delimiter or sum(1 < len(row) < width for row in data) > max(2, len(data) // 20)
     return Header(columns, above, Block(sample.rows[start:], sample.lines[start:]), ragged)
+
+
+def _stated_unit(cell: str, captions: tuple[str, ...]) -> str:
+    """From the units row, or else from a description such as `Angle (deg)` above or below the name."""
+    described = [split_bracketed_unit(text)[1] for text in (cell, *captions)]
+    if known := next((unit for unit in described if find_unit(unit)), None):
+        return tidy_unit(cell if find_unit(cell) else known)
+    return tidy_unit(cell)
 
 
 def _refuse_transposed(first: Row) -> None:

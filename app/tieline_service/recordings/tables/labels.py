@@ -2,7 +2,7 @@
 
 import itertools
 
-from tieline_service.recordings.tables.cells import Kind
+from tieline_service.recordings.tables.cells import Kind, kind_of
 from tieline_service.recordings.tables.rows import Row
 from tieline_service.recordings.tables.vocabulary import VALUE, is_time_name, key
 from tieline_service.recordings.units import find_unit, tidy_unit
@@ -20,7 +20,9 @@ def labels_and_units(rows: list[Row], kinds: list[Kind]) -> tuple[Row, Row]:
     blank = [""] * len(kinds)
     rows = [row for row in rows if not is_title(row)]
     naming = next((row for row in rows if names_time(row)), None)
-    units_rows = [row for row in rows[1:] if row is not naming and is_units_row(row)]
+    has_no_names = len(rows) == 1 and len(set(rows[0])) < len(rows[0])
+    first = 0 if (naming or has_no_names) and _holds_only_units(rows[0]) else 1
+    units_rows = [row for row in rows[first:] if row is not naming and is_units_row(row)]
     units = max(units_rows, key=lambda row: sum(bool(find_unit(cell)) for cell in row), default=blank)
     rows = [row for row in rows if row is not units]
     values = [index for index, kind in enumerate(kinds) if kind is Kind.NUMBER]
@@ -38,12 +40,23 @@ def labels_and_units(rows: list[Row], kinds: list[Kind]) -> tuple[Row, Row]:
 
 def is_units_row(row: Row) -> bool:
     cells = [cell for cell in row if cell]
-    if not cells:
+    if not cells or _is_statistics_row(cells):
         return False
     known = sum(bool(find_unit(cell)) or cell[0] + cell[-1] in ("[]", "()") for cell in cells)
     first = find_unit(cells[0])
     is_labelled = cells[0].lower().rstrip("s:") in ("unit", "uom") or bool(first and first.quantity == "time")
     return is_labelled or 3 * known > len(cells) or any(tidy_unit(cell) == "deg" for cell in cells)
+
+
+def _holds_only_units(row: Row) -> bool:
+    """A top row must be beyond doubt, as it usually names groups of columns, such as phase A."""
+    cells = set(row) - {"", "A"}
+    return bool(cells) and all(map(find_unit, cells))
+
+
+def _is_statistics_row(cells: Row) -> bool:
+    """`Min` before numbers is no unit of time. A lone 1 is the unit of a ratio."""
+    return all(kind_of(cell) is Kind.NUMBER for cell in cells[1:]) and bool(set(cells[1:]) - {"1"})
 
 
 def _tells_apart(row: Row, values: list[int]) -> bool:

@@ -242,4 +242,14 @@ def _read_samples(body: _Body, readers: list[_GroupReader], options: ReadOptions
     body.check_share(sum(reader.count for reader in readers))
     channels = tagged.channels() if tagged else wide_channels([c for g in groups for c in g.values], journal)
     spool.width = len(channels)
+    if tagged:
+        _report_spellings([channel.name for channel in channels], journal)
     return Recording(channels, spool.chunks, journal, options, named=bool(tagged) or body.header.named)
+
+
+def _report_spellings(tags: list[str], journal: Journal) -> None:
+    """Some historians ignore the letter case of tags, and others do not."""
+    spellings: dict[str, str] = {}
+    for tag in tags:
+        if (first := spellings.setdefault(tag.casefold(), tag)) != tag:
+            journal.tally("tags that differ only in letter case were kept apart", f"{first!r} and {tag!r}")

@@ -32,6 +32,8 @@ class TimeColumns:
     """Of a numeric time; None for dates and times of day."""
     fraction: tuple[Column, float] | None = None
     """A column with the part of a second, and the seconds that one count of it is worth."""
+    zone: Column | None = None
+    """A column with each stamp's offset from UTC."""
 
     @cached_property
     def has_dates(self) -> bool:
@@ -52,6 +54,14 @@ class TimeColumns:
 
     def cells(self, block: Block) -> list[str]:
         """The columns' cells joined into whole stamps."""
+        stamps = self._joined(block)
+        if self.zone:
+            return [
+                f"{stamp} {zone}" for stamp, zone in zip(stamps, block.texts(self.zone.index), strict=True)
+            ]
+        return stamps
+
+    def _joined(self, block: Block) -> list[str]:
         columns = [block.texts(column.index) for column in self.columns]
         if len(columns) == 1:
             return columns[0]
@@ -66,11 +76,13 @@ class TimeColumns:
 
     @property
     def numeric_indices(self) -> list[int]:
-        return self.indices if self.unit else self.indices[len(self.columns) :]
+        counts = [column.index for column in self.columns] if self.unit else []
+        return counts + ([self.fraction[0].index] if self.fraction else [])
 
     @property
     def indices(self) -> list[int]:
-        return [column.index for column in self.columns] + ([self.fraction[0].index] if self.fraction else [])
+        parts = (*self.columns, self.fraction[0] if self.fraction else None, self.zone)
+        return [column.index for column in parts if column]
 
 
 def _clock_of_parts(parts: list[str]) -> str:
@@ -229,4 +241,20 @@ def _describe(
         unit: str | None = options.time_unit or numeric_unit(first)
     else:
         unit = None
-    return TimeColumns(chosen, unit, find_fraction(columns, chosen[-1], journal))
+    zone = None if unit else _zone_column(columns, chosen)
+    return TimeColumns(chosen, unit, find_fraction(columns, chosen[-1], journal), zone)
+
+
+def _zone_column(columns: list[Column], chosen: tuple[Column, ...]) -> Column | None:
+    """A column named as a zone or an offset that holds `+0200` or `CEST`, beside stamps that have none."""
+    stamps = [stamp for column in chosen for stamp in _stamps(column)]
+    if not any(stamp.seconds for stamp in stamps) or any(s.offset is not None or s.zone for s in stamps):
+        return None
+    named = [c for c in columns if vocabulary.key(c.label) in vocabulary.ZONE and c not in chosen]
+    return next((column for column in named if all(map(_is_zone, column.cells[:50]))), None)
+
+
+def _is_zone(cell: str) -> bool:
+    """A bare `-60` may be minutes, so an offset needs its four digits."""
+    stamp = split_stamp(f"0:00 {cell}") if re.fullmatch(r"[-+]\d\d:?\d\d|[A-Z]+", cell) else None
+    return stamp is not None and stamp.offset is not None

@@ -10,7 +10,7 @@ from tieline_service.recordings.recording import Floats, Journal, Mask
 from tieline_service.recordings.stamps import Stamp, midnight, needs_order, split_stamp
 from tieline_service.recordings.tables.rows import Block
 from tieline_service.recordings.tables.time_columns import TimeColumns
-from tieline_service.recordings.zones import LocalClock, RepeatedHourWatch, find_zone
+from tieline_service.recordings.zones import ClockChangeWatch, LocalClock, find_zone
 
 _COUNTS_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ticks": 1e7, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
 _TICKS_EPOCH = 62_135_596_800  # .NET counts from the year 1
@@ -37,7 +37,7 @@ class TimeReader:
         self._has_local = self._has_offsets = False
         self._period = 0
         self._previous = np.nan
-        self._watch = RepeatedHourWatch()
+        self._watch = ClockChangeWatch(journal)
 
     def describe(self) -> str:
         parts = [" and ".join(column.title for column in self.time.columns)]

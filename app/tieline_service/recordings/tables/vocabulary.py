@@ -35,6 +35,7 @@ UNIT = _set("unit units uom engunit engunits unitsabbreviation unitofmeasure ein
 QUALITY = _set(
     "quality qual qualitycode opcquality status statuscode good isgood valid questionable qualität"
 )
+ZONE = _set("zone timezone tz zeitzone utcoffset gmtoffset tzoffset")
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 FRACTIONS = {
     **dict.fromkeys(_set("ms msec millis millisecond milliseconds millitm"), 1e-3),
