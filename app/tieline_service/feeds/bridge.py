@@ -8,13 +8,14 @@ import asyncio
 import logging
 import random
 import signal
-from contextlib import suppress
+from collections.abc import Coroutine
+from contextlib import AsyncExitStack, suppress
 
 from tieline_service.client import AsyncClient, ClientError
 from tieline_service.client.endpoint import Backoff
 from tieline_service.client.feed import AsyncFeed
 from tieline_service.feeds.config import BridgeConfig
-from tieline_service.feeds.outlet import Notices, Outlet, PlantOutline
+from tieline_service.feeds.outlet import Gate, Notices, Outlet, PlantOutline
 from tieline_service.feeds.source import Source, SourceError, explain, open_source
 from tieline_service.recordings.mapping import MappingError
 from tieline_service.recordings.names import suggestion
@@ -40,12 +41,13 @@ async def run_bridge(config: BridgeConfig, token: str | None = None) -> None:
     """Runs until it is cancelled, or the service refuses it for good."""
     if not config.plant:
         raise MappingError('plant: this key is required. Write plant = "its id" above the sources')
+    if unmapped := [name for name, source in config.sources.items() if not source.map]:
+        raise MappingError(f"sources.{unmapped[0]} maps nothing. `--discover` lists its tags")
     sources = {name: open_source(source) for name, source in config.sources.items()}
-    service = Notices("service")
-    async with AsyncClient(config.url, token, config.ca_file) as client:
-        plant = await _await_plant(client, config, service)
-        _check_names(config, plant)
-        async with client.feed(
+    service, gate = Notices("service"), Gate(config.buffer)
+    outlets = [Outlet(name, source.map, gate) for name, source in config.sources.items()]
+    async with AsyncClient(config.url, token, config.ca_file) as client, AsyncExitStack() as stack:
+        feed = client.feed(
             config.plant,
             buffer=config.buffer,
             overflow="drop_oldest",
@@ -53,9 +55,21 @@ async def run_bridge(config: BridgeConfig, token: str | None = None) -> None:
             on_state=lambda connected, why: log.log(
                 logging.INFO if connected else logging.WARNING, "service: %s", why
             ),
-        ) as feed:
-            outlets = [Outlet(name, source.map, plant, feed.send) for name, source in config.sources.items()]
-            await _carry(sources, outlets, feed, service)
+        )
+
+        async def reach_service() -> None:
+            plant = await _await_plant(client, config, service)
+            _check_names(config, plant)
+            await stack.enter_async_context(feed)
+            await gate.open(plant, feed.send)
+
+        jobs = [_keep_connected(sources[outlet.name], outlet) for outlet in outlets]
+        try:
+            await _run_together(reach_service(), _keep_reporting(outlets, gate, feed, service), *jobs)
+        finally:
+            with suppress(TimeoutError, ClientError):
+                await asyncio.wait_for(feed.flush(), _LAST_FLUSH_SECONDS)
+            log.info("stopped. %s", _status(outlets, gate, feed))
 
 
 async def _await_plant(client: AsyncClient, config: BridgeConfig, service: Notices) -> PlantOutline:
@@ -73,8 +87,6 @@ async def _await_plant(client: AsyncClient, config: BridgeConfig, service: Notic
 def _check_names(config: BridgeConfig, plant: PlantOutline) -> None:
     channels = [*plant.outputs, *plant.known_inputs]
     for source_name, source in config.sources.items():
-        if not source.map:
-            raise MappingError(f"sources.{source_name} maps nothing. `--discover` lists its tags")
         for name in source.map:
             if name not in channels:
                 raise MappingError(
@@ -85,20 +97,15 @@ def _check_names(config: BridgeConfig, plant: PlantOutline) -> None:
         log.warning("no source here gives %s: missing unless another feed sends them", quoted(others))
 
 
-async def _carry(
-    sources: dict[str, Source], outlets: list[Outlet], feed: AsyncFeed, service: Notices
-) -> None:
-    tasks = [asyncio.create_task(_keep_connected(sources[outlet.name], outlet)) for outlet in outlets]
-    tasks.append(asyncio.create_task(_keep_reporting(outlets, feed, service)))
+async def _run_together(*jobs: Coroutine[None, None, None]) -> None:
+    """The first to fail ends the others."""
+    tasks = [asyncio.create_task(job) for job in jobs]
     try:
         await asyncio.gather(*tasks)
     finally:
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
-        with suppress(TimeoutError, ClientError):
-            await asyncio.wait_for(feed.flush(), _LAST_FLUSH_SECONDS)
-        log.info("stopped. %s", _status(outlets, feed))
 
 
 async def _keep_connected(source: Source, outlet: Outlet) -> None:
@@ -117,19 +124,19 @@ async def _keep_connected(source: Source, outlet: Outlet) -> None:
         pause = min(2 * pause, _LONGEST_PAUSE)
 
 
-async def _keep_reporting(outlets: list[Outlet], feed: AsyncFeed, service: Notices) -> None:
+async def _keep_reporting(outlets: list[Outlet], gate: Gate, feed: AsyncFeed, service: Notices) -> None:
     while True:
         for _ in range(_STATUS_SECONDS):
-            dropped = feed.dropped
+            dropped = gate.dropped + feed.dropped
             await asyncio.sleep(1)
-            if feed.dropped > dropped:
+            if gate.dropped + feed.dropped > dropped:
                 service.warn("the buffer is full, so its oldest frames are dropped")
-        log.info("%s", _status(outlets, feed))
+        log.info("%s", _status(outlets, gate, feed))
 
 
-def _status(outlets: list[Outlet], feed: AsyncFeed) -> str:
+def _status(outlets: list[Outlet], gate: Gate, feed: AsyncFeed) -> str:
     sources = "; ".join(f"{o.name}: {o.frames} frames, {o.missing} values missing" for o in outlets)
     return (
         f"{sources}. Service: {feed.acked} stored ({feed.ignored} of them late or repeated), "
-        f"{feed.refused} refused, {feed.pending} buffered, {feed.dropped} dropped."
+        f"{feed.refused} refused, {gate.held + feed.pending} buffered, {gate.dropped + feed.dropped} dropped."
     )

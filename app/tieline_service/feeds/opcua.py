@@ -104,6 +104,7 @@ class OpcUaSource:
         return found
 
     async def run(self, outlet: Outlet) -> None:
+        await outlet.until_plant_known()  # values are sampled at its rate
         async with self._session() as client:
             nodes = {tag: node for tag in outlet.tags if (node := await _find(client, tag))}
             channels = [Channel(tag, await _unit(node)) for tag, node in nodes.items()]

@@ -146,6 +146,31 @@ def test_frames_wait_in_the_buffer_while_the_service_is_away(tmp_path, start_ser
     assert [record["f"][0] for record in server.history(plant_id)] == pytest.approx(range(200, 250), abs=0.01)
 
 
+def test_a_bridge_that_starts_before_the_service_keeps_the_newest_frames(
+    tmp_path, start_server, plant_id, caplog
+):
+    server = start_server()
+    server.register(plant_id, static("V", dt=0.04, units={"V": "kV"}))
+    server.kill()
+    pmu = PmuServer(Device())
+
+    def sources():
+        return "buffer = 20\n" + source("pmu", pmu, 'V = "North.V.mag"', timeout=120)
+
+    async def main():
+        async with pmu, bridging(tmp_path, server, plant_id, sources()):
+            await pmu.started.wait()
+            for k in range(50):
+                pmu.send(pmu.device.data(T0 + k / 50, [1000 * k, 0, 50, 0]))
+            await until(lambda: "the buffer is full" in caplog.text)
+            await asyncio.to_thread(server.start)
+            await until_latest(server, plant_id, {0: 48})
+
+    asyncio.run(main())
+    stored = [record["f"][0] for record in server.history(plant_id)]
+    assert stored == pytest.approx(range(30, 50, 2), abs=0.01)
+
+
 @pytest.mark.parametrize("passive", [True, False], ids=["spontaneous", "commands over tcp"])
 def test_data_sent_to_a_local_udp_port(tmp_path, passive):
     async def main():

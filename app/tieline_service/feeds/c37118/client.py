@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from tieline_service.feeds.c37118.data import DataLayout
 from tieline_service.feeds.c37118.frames import Command, Frame, FrameSplitter, FrameType, encode_command
 from tieline_service.feeds.c37118.stream import Batch, Stream
 from tieline_service.feeds.config import C37118Config
@@ -187,33 +186,17 @@ class PmuSource:
         return [FoundTag(channel.name, channel.unit, value, rate) for channel, value in pairs]
 
     async def run(self, outlet: Outlet) -> None:
-        described, every = None, 1
+        described = None
         async with aclosing(self._batches(outlet.notices)) as batches:
             async for layout, (t, values, faults) in batches:
                 if layout is not described:
-                    described, every = layout, _introduce(layout, outlet)
+                    described, rate = layout, layout.configuration.rate
+                    summary = f"{rate:g} frames/s from {quoted(layout.station_names)}"
+                    outlet.describe(layout.channels, summary, rate)
                 for fault in faults:
                     outlet.notices.warn(fault)
                 dead = layout.dead(values)
                 if dead[:, outlet.columns].any():
                     outlet.notices.warn("a PMU reads 0 V or 0 Hz although STAT is good, so it is missing")
                 values[dead] = np.nan
-                used = np.round(t * layout.configuration.rate) % every == 0
-                await outlet.send(t[used], values[used])
-
-
-def _introduce(layout: DataLayout, outlet: Outlet) -> int:
-    """Tell the outlet about a configuration. Returns how many of its frames go to one slot."""
-    rate = layout.configuration.rate
-    outlet.describe(layout.channels, f"{rate:g} frames/s from {quoted(layout.station_names)}")
-    ratio = rate * outlet.dt
-    if ratio > 1.5 and abs(ratio - round(ratio)) < 0.01:
-        outlet.notices.warn(
-            f"the plant takes {1 / outlet.dt:g} frames/s, so one frame in {round(ratio)} is sent"
-        )
-        return round(ratio)
-    if abs(ratio - 1) > 0.01:
-        outlet.notices.warn(
-            f"the plant takes {1 / outlet.dt:g} frames/s, not {rate:g}. Change the rate or its dt"
-        )
-    return 1
+                await outlet.send(t, values)
