@@ -78,7 +78,7 @@ class Estimator:
         self._careful = CarefulStep(self.design, self._vector)
         self._misfit, self._ordinary_size = self._careful.screen.misfit, self._careful.ordinary_size
         self._parity = self.design.internals.filter.gain.parity
-        self._seq = 0
+        self._seq, self._stretch = 0, _FIRST_STRETCH
         self._note_calm()
 
     def step(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
@@ -111,18 +111,19 @@ class Estimator:
         values, flags = rows[1 : len(frames) + 1, at.frame.stop :], np.zeros(len(frames), np.int64)
         events: list[Event] = []
         spans: list[Span] = []
-        done, stretch = 0, _FIRST_STRETCH
+        done = 0
         while done < len(frames):
             if self._calm:
-                ahead = frames[done : done + stretch]
+                ahead = frames[done : done + self._stretch]
                 count = self._take_ordinary(ahead, rows[done:])
                 if count:
                     flags[done : done + count] = self._flags
                     spans.append(self._spans[0]._replace(frames=count))
                 done += count
-                stretch = min(4 * stretch, _LONGEST_STRETCH) if count == len(ahead) else _FIRST_STRETCH
                 if count == len(ahead):
+                    self._stretch = min(4 * self._stretch, _LONGEST_STRETCH)
                     continue
+            self._stretch = _FIRST_STRETCH
             frame = frames[done]
             flags[done], span = self._step_carefully(frame[at.y], frame[at.u], values[done], events)
             spans.append(span)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tieline.arrays import Array
+from tieline.arrays import Array, some
 from tieline.design.design import Design
 from tieline.runtime.records import Event
 from tieline.spectra.peaks import BANDS, LOBE, background, band_weights, find_peaks
@@ -54,7 +54,10 @@ class Alarms:
         if not (self._settings.enabled and (latest := spectrum.latest_powers(self._settings.sustain))):
             return []
         (powers, noise), t = latest, spectrum.t
-        found = [*self._peaks(powers, noise, t), *self._loud_bands(powers, noise, t)]
+        mean = powers.sum(axis=0) / len(powers)
+        found = list(self._peaks(powers, mean, noise, t))
+        if some(mean.dot(self._bands) > self._settings.clear_ratio**2 * self._band_limits):
+            found += self._loud_bands(powers, noise, t)
         self._resting = [(alarm, at) for alarm, at in self._resting if 0 <= t - at < self._settings.hold_off]
         events, active = [], []
         for alarm in self.active:
@@ -71,11 +74,11 @@ class Alarms:
         self.active = tuple(active)
         return events
 
-    def _peaks(self, powers: Array, noise: Array, t: float) -> Iterator[tuple[Alarm, bool]]:
+    def _peaks(self, powers: Array, mean: Array, noise: Array, t: float) -> Iterator[tuple[Alarm, bool]]:
         """Those that would keep an alarm up, strongest first, each with whether it would also raise one."""
-        settings, scale, mean = self._settings, self._plant.input_scale, powers.mean(axis=0)
+        settings, scale = self._settings, self._plant.input_scale.tolist()
         lowest = settings.clear_ratio * settings.peak_prominence
-        if not (mean > lowest * noise).any():
+        if not some(mean > lowest * noise):
             return
         floor = background(mean, noise, _AMBIENT_SLOPE)
         peaks = list(find_peaks(mean, floor, mean > lowest * floor, self._spacing))
@@ -83,7 +86,7 @@ class Alarms:
         for peak in peaks:
             size, place = peak.amplitude / scale[peak.input], (peak.input, peak.bin)
             if size >= settings.clear_ratio * settings.peak_amplitude:
-                sustained = powers[:, *place].min() > settings.peak_prominence * floor[place]
+                sustained = min(powers[:, *place].tolist()) > settings.peak_prominence * floor[place]
                 strongest = max(other.amplitude for other in peaks if other.input == peak.input)
                 raises = (
                     sustained and size >= settings.peak_amplitude and peak.amplitude >= _MINOR * strongest

@@ -55,7 +55,9 @@ def _padded_bins(count: int) -> Integers:
 
 def find_peaks(total: Array, floor: Array, stands_out: Mask, spacing: float) -> Iterator[Peak]:
     """The local maxima of `total` among the bins marked in `stands_out`."""
-    inputs, indices = stands_out[:, _LOWEST_BIN:-1].nonzero()
+    middle = total[:, _LOWEST_BIN:-1]
+    summit = (middle > total[:, _LOWEST_BIN - 1 : -2]) & (middle >= total[:, _LOWEST_BIN + 1 :])
+    inputs, indices = (summit & stands_out[:, _LOWEST_BIN:-1]).nonzero()
     for input, bin in zip(inputs.tolist(), (indices + _LOWEST_BIN).tolist(), strict=True):
         lobe, level = total[input, bin - LOBE : bin + LOBE + 1].tolist(), floor.item(input, bin)
         if lobe.index(max(lobe)) == LOBE:

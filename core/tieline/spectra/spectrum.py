@@ -132,7 +132,7 @@ class Spectrum:
         if len(segments := self._history[-count:]) < count:
             return None
         trusted = self._response.known.T & (np.arange(len(self.freq)) < min(s.trusted_bins for s in segments))
-        transforms = self._referred_to_d(segments).swapaxes(1, 2)
+        transforms = np.ascontiguousarray(self._referred_to_d(segments).swapaxes(1, 2))
         return transforms.real**2 + transforms.imag**2, np.where(trusted, self._floor, np.inf)
 
     def _referred_to_d(self, segments: Sequence[Segment]) -> Complex:

@@ -53,10 +53,10 @@ class RollingWelch:
 
     def _transform(self, rows: Array) -> Segment | None:
         """None for a segment that is mostly gaps: held values have no spectrum worth averaging."""
-        f, flags = rows[:, :-1], rows[:, -1].astype(np.int64)
+        f, flags = np.asfortranarray(rows[:, :-1]), rows[:, -1].astype(np.int64)
         if np.count_nonzero(flags & int(Flag.GAP)) > self._length // 2:
             return None
-        mean = f.mean(axis=0)
+        mean = f.sum(axis=0) / len(f)
         transform = np.fft.rfft((f - mean) * self._window, axis=0) * self._root_scale
         guessed = flags >= _GUESS_BIT
         mostly_guessed = np.count_nonzero(guessed) > self._length // 2
