@@ -17,6 +17,9 @@ from tieline_service.wire.records import dumps
 _INBOX_BYTES = 128 * 1024
 # A longer message is decoded on a thread, which lets other plants run meanwhile.
 _LONG_MESSAGE = 256 * 1024
+# Up to this many go one at a time. The path for batches has a fixed cost that would keep a fleet,
+# once it has fallen a frame behind, from ever catching up.
+_FEW_FRAMES = 8
 _MAX_UNREAD_ERRORS = 1000
 _MAX_RECEIPTS = 65_536
 # A feed this far ahead of the others waits for them.
@@ -183,7 +186,11 @@ class LocalFeed:
             self._batches.appendleft(_Batch(frames.part(plant.turn.frames, None), receipt, decoder))
             frames = frames.part(0, plant.turn.frames)
         now = time.monotonic()
-        plant.offer(frames, receipt, now)
+        if 1 < len(frames.rows) <= _FEW_FRAMES:
+            for row in range(len(frames.rows)):
+                plant.offer(frames.part(row, row + 1), receipt, now)
+        else:
+            plant.offer(frames, receipt, now)
         plant.metrics.processing_seconds.observe(time.monotonic() - self._arrived)
         if plant.aligner.rate.wrong_period is not None and now - self._rate_warned_at > _RATE_WARNING_SECONDS:
             self._rate_warned_at = now

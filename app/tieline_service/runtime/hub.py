@@ -10,6 +10,9 @@ from tieline_service.runtime.wakeup import Wakeup
 from tieline_service.wire.frames import Message
 from tieline_service.wire.records import Sparse, View, Window, encode
 
+# Short JSON arrays that are waiting anyway are sent as one, up to this size.
+_JOINED_BYTES = 16_384
+
 
 class Subscriber:
     """Implements `Subscription`. Its `backlog`, if it has one, comes before the live messages."""
@@ -33,6 +36,15 @@ class Subscriber:
             if self._end:
                 raise self._end
             await self._news.wait()
+        message = self._take()
+        while self._queue and isinstance(message, str) and isinstance(following := self._queue[0], str):
+            if len(message) + len(following) > _JOINED_BYTES:
+                break
+            self._take()
+            message = f"{message[:-1]},{following[1:]}"
+        return message
+
+    def _take(self) -> Message:
         message = self._queue.popleft()
         self._queued_bytes -= len(message)
         return message
