@@ -10,7 +10,7 @@ class RowQueue:
 
     def __init__(self, width: int, usual: int) -> None:
         self._capacity = usual + max(16, usual // 4)
-        self._buffer = np.empty((self._capacity, width))
+        self._buffer = np.zeros((self._capacity, width))
         self._start = self._stop = 0
 
     def __len__(self) -> int:
@@ -22,7 +22,7 @@ class RowQueue:
         return self._buffer[self._start : self._stop]
 
     def reserve(self, count: int) -> Array:
-        """Append `count` rows and return them to be filled."""
+        """Append `count` rows of zeros and return them to be filled."""
         if self._stop + count > len(self._buffer):
             self._move(len(self) + count)
         self._stop += count
@@ -38,6 +38,6 @@ class RowQueue:
 
     def _move(self, needed: int) -> None:
         rows = self.rows
-        self._buffer = np.empty((max(needed, self._capacity), rows.shape[1]))
+        self._buffer = np.zeros((max(needed, self._capacity), rows.shape[1]))
         self._start, self._stop = 0, len(rows)
         self._buffer[: len(rows)] = rows

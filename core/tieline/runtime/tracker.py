@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import fields
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tieline.arrays import Array
+from tieline.arrays import Array, Integers
 from tieline.design.design import Design
 from tieline.design.gain import Gain
 from tieline.errors import CheckpointError, FrameError
@@ -114,8 +115,12 @@ class Tracker:
         return Update(nothing.live, self._settle(silence, self._blind.variance), (), ())
 
     def _follow(self, seq: int, t: Array, estimate: Estimate) -> Update:
-        x, f = np.array(estimate.x, ndmin=2), np.array(estimate.f, ndmin=2)
-        flags, excess = np.array(estimate.flags, np.int64, ndmin=1), self._excess.over(seq, estimate._spans)
+        values, flags = estimate._values, estimate.flags
+        if isinstance(flags, int):
+            x, f, flags = values[None, self._at.x], values[None, self._at.f], _flags_of_one_frame(flags)
+        else:
+            x, f = np.ascontiguousarray(estimate.x), np.ascontiguousarray(estimate.f)
+        excess = self._excess.over(seq, estimate._spans)
         if self._settles_at_once:
             stds = self._stds(self._blind.variance, 0, len(t), excess)
             live, settled = Live(seq, t, x, f, *stds, flags), Settled(seq, t, x, f, *stds, flags)
@@ -184,6 +189,13 @@ class Tracker:
         tracker._welch.load(saved["welch"])
         tracker._alarms.load(saved["alarms"])
         return tracker
+
+
+@cache
+def _flags_of_one_frame(flags: int) -> Integers:
+    array = np.array([flags], np.int64)
+    array.flags.writeable = False
+    return array
 
 
 def _shape(design: Design) -> dict[str, int | str]:

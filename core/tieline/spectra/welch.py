@@ -36,10 +36,10 @@ class RollingWelch:
         """One spectrum for each segment that these frames complete."""
         last = self._length - len(self._rows) - 1
         rows = self._rows.reserve(len(live.t))
-        rows[:, :-1], rows[:, -1] = live.f, live.flags
-        if some(live.flags):
+        rows[:, :-1] = live.f
+        if live.flags.item(0) if len(rows) == 1 else some(live.flags):
             guessed = (live.flags & LOSSES > 0) & (live.f_std > _GUESSED * self._design.f_std).any(axis=1)
-            rows[:, -1] += _GUESS_BIT * guessed
+            rows[:, -1] = live.flags + _GUESS_BIT * guessed
         if last >= len(rows):
             return ()
         spectra = []
