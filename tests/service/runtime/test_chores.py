@@ -43,9 +43,9 @@ async def test_postponed_spectra_and_alarms_are_neither_lost_nor_acknowledged_ea
 
         monkeypatch.setattr(chores, "_LONGEST_PAUSE_SECONDS", 0)
         await eventually(lambda: log.stored.seq == FRAMES)
-        subscription.offer(["null"])
-        while message := json.loads(await subscription.receive()):
-            records += message
+        subscription.offer([b""])
+        while message := await subscription.receive():
+            records += json.loads(message)
         load.check(records)
         stored = [json.loads(event.data) for event in await store.events("north", 0, FRAMES)]
         assert "oscillation" in [event["code"] for event in stored]
