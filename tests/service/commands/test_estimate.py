@@ -119,3 +119,5 @@ def test_a_real_oscillation_shows_through_the_service_despite_dropouts(shared, t
     peaks = server.http.get(f"/v1/plants/{plant_id}/spectrum").json()["peaks"]
     assert peaks[0]["freq"] == near(1.13, 0.02)
     assert any(abs(peak["freq"] - 1.13) < 0.02 and peak["input"].startswith("Sub:1") for peak in peaks)
+    alarms = [event for event in server.history(plant_id, "event") if event["code"] == "oscillation"]
+    assert alarms[0]["freq"] == near(1.13, 0.05)
