@@ -44,19 +44,19 @@ class Replay:
         self._last_stored: float | None = None
         self._origin: tuple[float, float] | None = None
         self._shift = 0.0
-        self._replaced = self._always_shifts = False
+        self._always_shifts = False
 
     async def register(self, append: bool) -> None:
-        earlier = await self._revision()
+        earlier, replaced = await self._revision(), False
         try:
             revision = (await self._client.register(self._id, self._plant.to_dict()))["revision"]
-            self._replaced = earlier not in (None, revision)
+            replaced = earlier not in (None, revision)
         except ClientError as error:
             if error.status != 403 or not await self._is_registered_alike():
                 raise
             self._warn(f"This token may not register plants, so {self._id} is fed as it stands.")
         self._last_stored = (await self._client.plant(self._id))["status"]["t"]
-        if (append or self._replaced) and self._last_stored is not None:
+        if (append or replaced) and self._last_stored is not None:
             self._start_at = self._last_stored + self._plant.dt
         self._always_shifts = append
 

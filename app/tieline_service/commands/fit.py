@@ -30,6 +30,7 @@ def fit(
     import numpy as np
 
     from tieline import Plant, fit_input_step
+    from tieline_service.commands._tables import whole_file
     from tieline_service.recordings import open_recording, plant_slots
 
     model = Plant.load(plant)
@@ -42,8 +43,5 @@ def fit(
         fitted = fit_input_step(model, *np.hsplit(table, [len(model.outputs)]), progress=show)
     step = fitted.estimator.input_step
     typer.echo(f"input_step is {step:g} of input_scale per frame, fitted to {len(table)} frames.", err=True)
-    text = json.dumps(fitted.to_dict())
-    if output is None:
-        typer.echo(text)
-    else:
-        output.write_text(text + "\n", encoding="utf-8")
+    with whole_file(output) as stream:
+        stream.write(json.dumps(fitted.to_dict()).encode() + b"\n")
