@@ -2,14 +2,16 @@
 
 import asyncio
 import json
+import math
 
 import numpy as np
+import pytest
 
 from tests.service.store.contract import synchronous
 from tests.support.load import Load, eventually
 from tests.support.samples import THREE_SENSORS, as_frames, simulate
 from tieline_service.metrics import Metrics
-from tieline_service.runtime import chores
+from tieline_service.runtime import chores, pipeline
 from tieline_service.runtime.local import LocalPlants
 from tieline_service.settings import Settings
 from tieline_service.store.sqlite import SqliteStore
@@ -18,12 +20,17 @@ from tieline_service.wire.records import View
 FRAMES = 300
 
 
+@pytest.mark.parametrize("checkpoints", [False, True])
 @synchronous
-async def test_postponed_spectra_and_alarms_are_neither_lost_nor_acknowledged_early(tmp_path, monkeypatch):
+async def test_postponed_spectra_and_alarms_are_neither_lost_nor_acknowledged_early(
+    tmp_path, monkeypatch, checkpoints
+):
     # The loop never counts as idle, so a chore waits until something forces it.
     monkeypatch.setattr(chores, "_IDLE_TURN_SECONDS", 0)
     monkeypatch.setattr(chores, "_LONGEST_PAUSE_SECONDS", 3600)
     monkeypatch.setattr(chores, "_BURST_PLANTS", 0)
+    # Checkpoints fall due by the clock. One that is waiting makes the next spectrum force the chore.
+    monkeypatch.setattr(pipeline, "_RECOVERY_SECONDS", -1 if checkpoints else math.inf)
     t, Y = simulate(THREE_SENSORS | {"input_scale": 0.01}, FRAMES)
     Y += np.outer(np.sin(2 * np.pi * 6.25 * (t - t[0])), [2, 1, 3])
     load = Load("north", THREE_SENSORS, Y, 1)
@@ -39,7 +46,9 @@ async def test_postponed_spectra_and_alarms_are_neither_lost_nor_acknowledged_ea
             records += json.loads(await subscription.receive())
             if load.sent == 64:
                 await asyncio.sleep(0.05)  # Many commit periods.
-                assert log.stored.seq < 64 and "spectrum" not in {record["type"] for record in records}
+                published = "spectrum" in {record["type"] for record in records}
+                assert published == checkpoints
+                assert published or log.stored.seq < 64
 
         monkeypatch.setattr(chores, "_LONGEST_PAUSE_SECONDS", 0)
         await eventually(lambda: log.stored.seq == FRAMES)
