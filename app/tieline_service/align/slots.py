@@ -70,7 +70,7 @@ class Slots:
         self._jump: float | None = None
         self._shortfalls: deque[_Shortfall] = deque(maxlen=_REMEMBERED_SHORTFALLS)
         self._pace_mark = (-math.inf, -math.inf)
-        self._gaining_at = -math.inf
+        self.gaining_at = -math.inf
 
     @property
     def newest(self) -> float | None:
@@ -78,12 +78,15 @@ class Slots:
 
     @property
     def deadline(self) -> float | None:
-        return max(self.open[0].opened, self._gaining_at) + self._patience.wait if self.open else None
+        return max(self.open[0].opened, self.gaining_at) + self._patience.wait if self.open else None
 
     def append(self, rows: Rows, first: float, last: float) -> None:
         """Closes slots that are known to be complete and consecutive."""
         self._rows.append(rows)
-        self.seq += len(rows)
+        self.cover(len(rows), first, last)
+
+    def cover(self, count: int, first: float, last: float) -> None:
+        self.seq += count
         self.coverage.extend(first, last)
 
     def add(self, arrival: Arrival, now: float) -> None:
@@ -167,7 +170,7 @@ class Slots:
         """A feed that fills open slots far faster than real time is not late: it is draining a backlog."""
         mark_t, mark_now = self._pace_mark
         if t - mark_t > 2 * max(now - mark_now, _PACE_SECONDS):
-            self._gaining_at = now
+            self.gaining_at = now
         if now - mark_now >= _PACE_SECONDS:
             self._pace_mark = t, now
 

@@ -271,6 +271,7 @@ class LocalPlants:
             now = time.monotonic()
             for plant in self.live.values():
                 plant.watch(now)
+                plant.aligner.note_pace()
             self._workers.retire_idle()
 
     async def _expire_forever(self) -> None:

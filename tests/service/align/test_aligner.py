@@ -19,7 +19,7 @@ A, B, BOTH = 0b01, 0b10, 0b11
 class Bench:
     """An aligner for two channels, with frames named by their slot and a clock that the test moves."""
 
-    def __init__(self, wait=None, spans=()):
+    def __init__(self, wait=None, spans=(), wall=T0):
         self.tally, self.now, self.feeds = Tally(2), 0.0, {}
         self.aligner = Aligner(
             dt=DT,
@@ -28,7 +28,7 @@ class Bench:
             seq=0,
             coverage=Coverage(spans),
             tally=self.tally,
-            wall_clock=lambda: T0,
+            wall_clock=lambda: wall + self.now,
         )
 
     def send(self, *slots, stated=BOTH, feed="a"):
@@ -44,6 +44,26 @@ class Bench:
         self.now += seconds
         if self.aligner.deadline is not None and self.aligner.deadline <= self.now:
             self.aligner.tick(self.now)
+        self.aligner.note_pace()
+
+    def post(self, slot):
+        """One frame from a sender that lasts until it has its reply. Returns whether it was used."""
+        receipt = self.send(slot, feed=object())
+        while receipt.pending:
+            self.wait(DT)
+        self.aligner.senders.remove(receipt.sender)
+        return not (receipt.refused or receipt.ignored)
+
+    def post_live(self, slots):
+        """Posts each frame when it is due, and returns those that were not used."""
+        lost = []
+        for slot in slots:
+            self.wait(max(0, slot * DT - self.now))
+            lost += [] if self.post(slot) else [slot]
+        return lost
+
+    def stored(self, index=0):
+        return [value for value in self.channel(index) if value is not None]
 
     @property
     def rows(self):
@@ -208,6 +228,86 @@ def test_a_jump_is_confirmed_even_by_frames_that_each_wait_for_their_reply():
     assert (bench.channel(), bench.errors()) == ([0, HOUR + 2, HOUR + 3], ["time_jump"] * 2)
 
 
+@pytest.mark.parametrize("lead", [90, 500, 2900])
+@pytest.mark.parametrize("every", [1, 150])
+def test_a_live_feed_loses_only_its_stamp_from_the_future(lead, every):
+    bench, slots = Bench(), list(range(0, 1500, every))
+    assert bench.post_live(slots[: len(slots) // 2]) == []
+    assert not bench.post(bench.stored()[-1] + lead)
+    assert bench.post_live(slots[len(slots) // 2 :]) == []
+    assert (bench.stored(), bench.jumps) == (slots, [])
+
+
+def test_a_live_feed_whose_clock_steps_ahead_loses_one_frame_or_none():
+    posting, streaming = Bench(), Bench()
+    for bench in (posting, streaming):
+        bench.post_live(range(200))
+    assert [posting.post(slot) for slot in (700, 701, 702)] == [False, True, True]
+    streaming.send(700, 701, 702)
+    streaming.wait(1)
+    assert streaming.stored()[200:] == [700, 701, 702] and posting.jumps == streaming.jumps == []
+
+
+def test_a_stray_that_passed_for_a_gap_in_a_replay_costs_no_later_frame():
+    bench, slots = Bench(), [0, 1, 1500, 2, 3, 4]
+    assert all(bench.post(slot) for slot in slots)
+    assert not any(bench.post(slot) for slot in slots)
+    assert (bench.stored(), bench.jumps) == (slots, [-1498])
+
+
+@pytest.mark.parametrize("slots", [[0, 500, 501, 2], [0, 500, 499], [0, 1, 500, 1]])
+def test_a_late_or_resent_frame_does_not_undo_a_gap(slots):
+    bench = Bench()
+    assert [bench.post(slot) for slot in slots] == [True] * (len(slots) - 1) + [False]
+    assert bench.jumps == []
+
+
+@pytest.mark.parametrize("every", [1, 150])
+@pytest.mark.parametrize("wall", [T0, T0 + 1e8])
+def test_an_outage_that_the_clock_saw_too_costs_no_frame(every, wall):
+    bench, slots = Bench(wall=wall), [0, every, HOUR, HOUR + every, HOUR + 2 * every]
+    assert bench.post_live(slots) == []
+    assert (bench.stored(), bench.jumps) == (slots, [HOUR - every])
+
+
+def test_after_a_restart_of_the_service_only_the_present_is_believed_at_once():
+    bench = Bench(spans=[(T0 - 7200, T0 - 3600)])
+    assert [bench.post(slot) for slot in (-T0 / DT, 2e10, -HOUR / 2, 0)] == [False, False, False, True]
+
+
+@pytest.mark.parametrize("outage", [1000, HOUR])
+@pytest.mark.parametrize(("stops", "resumes"), [(0, 0), (300, 0), (-300, 0), (0, 300), (0, -300)])
+def test_two_feeds_catch_up_across_outages_and_lose_nothing(outage, stops, resumes):
+    def backlog(stop, resume):
+        starts = (2000 + outage + resume, 4000 + 2 * outage)
+        return [
+            *range(2000 + stop),
+            *range(starts[0], 4000 + outage),
+            *range(starts[1], starts[1] + 500),
+        ]
+
+    bench, leader, laggard = Bench(), backlog(0, 0), backlog(stops, resumes)
+    bench.send(0, stated=B, feed="b")
+    bench.send(*leader, stated=A)
+    for start in range(1, len(laggard), 100):
+        bench.send(*laggard[start : start + 100], stated=B, feed="b")
+        bench.wait(0.1)
+    bench.wait(1)
+    assert bench.errors("a") == bench.errors("b") == []
+    assert (bench.stored(0), bench.stored(1)) == (leader, laggard)
+    assert len(bench.jumps) == (2 if outage == HOUR else 0)
+
+
+def test_a_leader_goes_on_alone_if_the_other_feed_does_not_come_back():
+    bench, slots = Bench(), [0, *range(HOUR, HOUR + 9000)]
+    bench.send(0, stated=B, feed="b")
+    bench.send(*slots, stated=A)
+    assert [bench.aligner.is_far_ahead(bench.feeds[feed]) for feed in "ab"] == [True, False]
+    for _ in range(6):
+        bench.wait(0.3)
+    assert (bench.stored(), bench.errors()) == (slots, [])
+
+
 @pytest.mark.parametrize("slots", [[0, 500], [0, 500, 501, 502], [0, 500, 1000, 1001]])
 def test_a_long_gap_that_nothing_refutes_is_bridged(slots):
     bench = Bench()
@@ -218,13 +318,14 @@ def test_a_long_gap_that_nothing_refutes_is_bridged(slots):
     assert len(bench.rows) == slots[-1] + 1 and bench.jumps == []
 
 
-def test_a_feed_with_a_wrong_clock_cannot_overrule_a_live_one():
+@pytest.mark.parametrize("offset", [1500, HOUR, -HOUR])
+def test_a_feed_with_a_wrong_clock_cannot_overrule_a_live_one(offset):
     bench = Bench(wait=0.0)
-    for slot in range(0, 100, 5):
+    for slot in range(0, 300, 5):
         bench.send(*range(slot, slot + 5), stated=A)
-        bench.send(*range(HOUR + slot, HOUR + slot + 5), stated=B, feed="b")
+        bench.send(*range(offset + slot, offset + slot + 5), stated=B, feed="b")
         bench.wait(5 * DT)
-    assert bench.channel() == list(range(100)) and set(bench.errors("b")) == {"time_jump"}
+    assert bench.channel() == list(range(300)) and set(bench.errors("b")) == {"time_jump"}
 
 
 def test_two_feeds_whose_clocks_step_together_restart_once():

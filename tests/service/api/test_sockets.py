@@ -1,4 +1,5 @@
 import json
+import time
 
 import numpy as np
 import pytest
@@ -151,6 +152,36 @@ def test_an_outage_restarts_the_estimator_and_settles_what_came_before(server, p
             for source in (server.history(plant_id, "settled"), of_type(records, "settled"))
         )
     )
+
+
+def test_posted_frames_are_kept_after_a_stray_stamp_and_after_an_outage(server, plant_id):
+    server.register(plant_id, LAGGED)
+    stamps = [T0, T0 + DT, T0 + 1500 * DT, T0 + 2 * DT, T0 + 3 * DT]
+    acks = [server.post(plant_id, {"t": t, "y": [1]}) for t in stamps]
+    assert [(ack["seq"], ack["t"]) for ack in acks] == list(
+        zip([0, 1, 1500, 1501, 1502], stamps, strict=True)
+    )
+    # A plant this slow takes the stamp for the present however long the request is under way.
+    server.register(plant_id, LAGGED | {"dt": 600})
+    now = time.time()
+    assert server.post(plant_id, {"t": now, "y": [1]}) == {"type": "ack", "seq": 1503, "t": now}
+
+
+def test_a_feed_that_reaches_an_outage_first_waits_for_the_other(server, plant_id):
+    document = THREE_SENSORS | {"alignment": {"wait": 600}}
+    server.register(plant_id, document)
+    t, Y = simulate(document, 400)
+    t[200:] += 86_400
+    leading = [{"t": t[k], "y": {"a": Y[k, 0], "c": Y[k, 2]}} for k in range(400)]
+    lagging = [{"t": t[k], "y": {"b": Y[k, 1]}} for k in range(400)]
+    with server.socket(f"{plant_id}/ingest") as leader, server.socket(f"{plant_id}/ingest") as laggard:
+        leader.send(json.dumps(leading[:200]))
+        laggard.send(json.dumps(lagging[:200]))
+        assert receive(leader)["seq"] == receive(laggard)["seq"] == 199
+        leader.send(json.dumps(leading[200:]))
+        laggard.send(json.dumps(lagging[200:]))
+        assert receive(leader) == receive(laggard) == {"type": "ack", "seq": 399, "t": t[-1]}
+    assert not any("missing" in record["flags"] for record in server.history(plant_id))
 
 
 def test_a_feed_at_the_wrong_rate_is_told(server, plant_id):
