@@ -17,12 +17,12 @@ import orjson
 
 from tieline.errors import TielineError
 from tieline_service.recordings.recording import Floats
+from tieline_service.wire.spreadsheet import as_text
 
 
 def header_line(names: Sequence[str]) -> bytes:
-    """A name that a spreadsheet would run as a formula gets a leading apostrophe."""
     line = io.StringIO()
-    csv.writer(line).writerow(["'" + name if name.lstrip()[:1] in tuple("=+-@") else name for name in names])
+    csv.writer(line).writerow(map(as_text, names))
     return line.getvalue().removesuffix("\r\n").encode(errors="replace") + b"\n"
 
 

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from tieline import Plant
 from tieline_service.wire.records import Record
+from tieline_service.wire.spreadsheet import as_text
 
 _EVENT_COLUMNS = ["seq", "t", "code", "message"]
-# A spreadsheet would run a cell that starts with one of these as a formula.
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def columns(topic: str, plant: Plant, std: bool) -> list[str]:
@@ -38,9 +37,7 @@ def rows(record: Record) -> Iterator[Sequence[object]]:
 
 def to_csv(table: Iterable[Sequence[object]]) -> bytes:
     text = io.StringIO()
-    csv.writer(text).writerows([_as_text(cell) for cell in row] for row in table)
+    csv.writer(text).writerows(
+        [as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in table
+    )
     return text.getvalue().encode()
-
-
-def _as_text(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
