@@ -83,6 +83,18 @@ def test_a_full_disk_stops_acks_but_not_estimates_and_the_service_recovers(start
     assert_records_match(server.history("north"), unbroken_run(LAGGED, t, Y).live)
 
 
+def test_a_commit_that_hangs_fails_readiness_until_it_returns(start_server):
+    server = start_server()
+    server.register("north", LAGGED)
+    with server.socket("north/ingest") as feed:
+        with closing(sqlite3.connect(server.data_dir / "tieline.db", timeout=60)) as db:
+            db.execute("BEGIN IMMEDIATE")
+            feed.send(json.dumps({"y": [0]}))
+            wait_until(lambda: "has not returned" in server.http.get("/readyz").json().get("detail", ""))
+        assert receive(feed)["seq"] == 0
+    wait_until(lambda: server.http.get("/readyz").status_code == 200)
+
+
 def test_a_restart_keeps_plants_that_exceed_new_limits_and_isolates_a_damaged_one(start_server):
     server = start_server(silence_seconds=0.2)
     t, Y = simulate(THREE_SENSORS, 200)

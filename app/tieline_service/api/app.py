@@ -2,8 +2,9 @@
 
 from importlib.metadata import version
 
-from fastapi import FastAPI
+from fastapi import FastAPI, Response
 from fastapi.middleware.cors import CORSMiddleware
+from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi_offline import FastAPIOffline
 
 from tieline_service import dashboard
@@ -21,6 +22,7 @@ Real-time estimates of a subnetwork's state and boundary signals.
 Beside these routes there are two WebSockets: `/v1/plants/{id}/ingest` takes frames and returns acks, and
 `/v1/plants/{id}/stream` sends estimates, settled records, spectra and events.
 """
+_DOCS_FILES = "static-offline-docs"
 
 
 def create_app(service: Service) -> FastAPI:
@@ -28,9 +30,12 @@ def create_app(service: Service) -> FastAPI:
         title="Tieline",
         version=version("tieline"),
         description=_DESCRIPTION,
+        docs_url=None,
         redoc_url=None,
-        swagger_ui_parameters={"validatorUrl": None},
+        static_url=f"/{_DOCS_FILES}",
+        servers=[{"url": "."}],
     )
+    app.add_api_route("/docs", _docs, include_in_schema=False)
     app.state.service = service
     for router in (sockets.router, routes.router, probes.router, truth.router):
         app.include_router(router)
@@ -44,6 +49,18 @@ def create_app(service: Service) -> FastAPI:
         app.add_middleware(CORSMiddleware, allow_origins=origins, allow_methods=["*"], allow_headers=["*"])
     app.add_middleware(BrowserGuard, settings=settings)
     return app
+
+
+async def _docs() -> Response:
+    """Every address is relative, as is the document's server, so that a proxy may add a path prefix."""
+    return get_swagger_ui_html(
+        openapi_url="openapi.json",
+        title="Tieline API",
+        swagger_js_url=f"{_DOCS_FILES}/swagger-ui-bundle.js",
+        swagger_css_url=f"{_DOCS_FILES}/swagger-ui.css",
+        swagger_favicon_url=f"{_DOCS_FILES}/favicon.png",
+        swagger_ui_parameters={"validatorUrl": None},
+    )
 
 
 def _complete_openapi(app: FastAPI) -> None:

@@ -1,6 +1,7 @@
 """Every HTTP error as an RFC 9457 problem document."""
 
 import json
+import logging
 import reprlib
 from collections.abc import Iterable, Mapping
 from http import HTTPStatus
@@ -8,15 +9,34 @@ from typing import Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
+from fastapi.responses import StreamingResponse
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.types import Send
 
 from tieline.errors import CheckpointError, PlantError
 from tieline_service.errors import Conflict, Invalid, ServiceError
 from tieline_service.metrics import Metrics
 
+log = logging.getLogger(__name__)
+
 MEDIA_TYPE = "application/problem+json"
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}, 503: {"Retry-After": "1"}}
+
+
+class Download(StreamingResponse):
+    """Too late for a problem document, it is left unfinished, so that no client takes it for the whole."""
+
+    async def stream_response(self, send: Send) -> None:
+        try:
+            await super().stream_response(send)
+        except (ServiceError, CheckpointError) as error:
+            log.warning("download cut off", extra={"cause": error})
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """uvicorn reports a `Download` that was cut off as a fault of the application."""
+    return record.msg != "ASGI callable returned without completing response."
 
 
 def problem_response(error: ServiceError, **members: object) -> Response:
@@ -61,6 +81,7 @@ def handle_errors(app: FastAPI, metrics: Metrics) -> None:
     )
     for kind in (*expected, Exception):
         app.add_exception_handler(kind, handle)
+    logging.getLogger("uvicorn.error").addFilter(_is_news)
 
 
 def _as_refusal(request: Request, error: Exception) -> ServiceError:

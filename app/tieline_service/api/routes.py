@@ -6,11 +6,11 @@ from collections.abc import AsyncIterator
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Path, Query, Request, Response
-from fastapi.responses import StreamingResponse
 
 from tieline_service.access.tokens import Grant
 from tieline_service.api import schemas
 from tieline_service.api.context import Caller, TheService
+from tieline_service.api.problems import Download
 from tieline_service.errors import BadFrame, Invalid, TooLarge
 from tieline_service.names import PLANT_ID, Topic, check_plant_id
 from tieline_service.runtime.plants import MAX_EVERY, MAX_SEQ, HistoryQuery, Json
@@ -103,7 +103,7 @@ async def read_history(
         async for piece in pieces:
             yield piece
 
-    return StreamingResponse(body(), media_type="text/csv" if format == "csv" else "application/json")
+    return Download(body(), media_type="text/csv" if format == "csv" else "application/json")
 
 
 @router.get("/plants/{id}/spectrum", response_model=schemas.Record)

@@ -45,6 +45,7 @@ _EXPIRE_SECONDS = 2.0
 _TIDY_SECONDS = 600.0
 _OPENING_AT_ONCE = 8
 _STOP_SECONDS = 2.0
+_HUNG_SECONDS = 3.0
 
 
 class LocalPlants:
@@ -68,12 +69,14 @@ class LocalPlants:
         self._tasks: set[asyncio.Task[None]] = set()
         self._stopping = False
         self._fault: str | None = None
+        self._awaiting_commit_since: float | None = None
         metrics.registry.register(PlantCollector(self.live))
 
     async def start(self) -> None:
         for duty in (
             self._journal.commit_forever,
             self._watch_forever,
+            self._time_commits_forever,
             self._expire_forever,
             self._tidy_forever,
         ):
@@ -98,9 +101,14 @@ class LocalPlants:
     def problem(self) -> str | None:
         if self._stopping:
             return str(shutting_down())
-        if self._fault or self._journal.failure:
-            return self._fault or str(self._journal.failure)
-        return f"{len(self._opening)} stored plants are still opening." if self._opening else None
+        opening = f"{len(self._opening)} stored plants are still opening." if self._opening else None
+        return self.storage_problem() or opening
+
+    def storage_problem(self) -> str | None:
+        since = self._awaiting_commit_since
+        if since is not None and (waited := time.monotonic() - since) > _HUNG_SECONDS:
+            return f"A commit has not returned for {waited:.0f} s. Check the disk that holds the log."
+        return self._fault or (str(self._journal.failure) if self._journal.failure else None)
 
     def adopt(self, plant_id: str) -> asyncio.Task[None]:
         """Starts to open a stored plant. Requests for it wait until it is open."""
@@ -273,6 +281,14 @@ class LocalPlants:
                 plant.watch(now)
                 plant.aligner.note_pace()
             self._workers.retire_idle()
+
+    async def _time_commits_forever(self) -> None:
+        """A disk that hangs reports no error."""
+        while True:
+            await asyncio.sleep(_WATCH_SECONDS)
+            self._awaiting_commit_since = time.monotonic()
+            await self._journal.idle()
+            self._awaiting_commit_since = None
 
     async def _expire_forever(self) -> None:
         settings = self._settings

@@ -125,6 +125,13 @@ def test_everything_works_behind_nginx_with_a_path_prefix(server, visit, plant_i
         user.expect_latest(server, plant_id, "x1")
         user.page.close()
 
+        reader = visit(f"http://127.0.0.1:{port}/tieline", "docs")
+        reader.page.get_by_text("/healthz").click()
+        reader.button("Try it out").click()
+        reader.button("Execute").click()
+        expect(reader.page.locator(".live-responses-table")).to_contain_text('"status": "ok"')
+        reader.page.close()
+
 
 def test_the_demo_opens_on_settled_estimates_that_land_on_the_truth(visit):
     with running(

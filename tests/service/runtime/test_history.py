@@ -3,6 +3,7 @@ import io
 import json
 import threading
 
+import httpx
 import numpy as np
 import pytest
 
@@ -163,6 +164,20 @@ def test_a_stream_joins_history_to_live_records_while_frames_pour_in(server, pla
         assert_spectra_match(
             of_type(records, "spectrum"), [each for each in expected.spectra if each.seq > after]
         )
+
+
+def test_a_download_whose_plant_is_deleted_breaks_off_and_is_no_fault_of_the_service(server, plant_id):
+    # The download takes several jobs and is far more than sockets buffer, so it waits for its reader.
+    server.register(plant_id, {"H": np.eye(20).tolist(), "R": 1, "spectrum": {"segment": 64, "overlap": 0.9}})
+    with Client(server.url) as client, client.feed(plant_id) as feed:
+        feed.send_rows(np.arange(6000.0), np.random.default_rng(0).normal(size=(6000, 20)))
+    path = f"/v1/plants/{plant_id}"
+    with server.http.stream("GET", f"{path}/history?topic=spectrum&limit=10000") as response:
+        assert response.status_code == 200 and server.http.delete(path).status_code == 204
+        with pytest.raises(httpx.RemoteProtocolError, match="incomplete"):
+            response.read()
+    assert [line for line in server.logs() if line["level"] == "error"] == []
+    assert server.logs("download cut off")[-1]["level"] == "warning"
 
 
 def test_an_event_after_the_last_frame_reaches_a_resuming_subscriber_once(server, plant_id):
