@@ -35,6 +35,14 @@ class Channels:
         gain: Array = self.model.E @ np.linalg.solve(rest @ self.model.C @ self.model.E, rest)
         return gain
 
+    @cached_property
+    def implied(self) -> Mask:
+        """The outputs that arrived, and those whose response to f follows from theirs."""
+        response = self.model.C @ self.model.E * self.model.input_scale
+        seen = np.linalg.qr((self.mix[self.parity :] @ response).T)[0]
+        unseen = variances(response - response @ seen @ seen.T)
+        return self.present | (unseen <= 1e-12 * variances(response))
+
 
 @dataclass(frozen=True, eq=False)
 class Gain:

@@ -11,6 +11,8 @@ TURN = 2 * np.pi
 # An angle this many radians from its last value, or from the others, may be a bad sample.
 # It must not leave a whole turn behind.
 JUMP = 2.0
+# The cut between turns stays where it is unless another arc between the angles is this many times wider.
+_WIDER_ARC = 1.25
 
 
 def turns_toward(angles: Array, reference: Array | float) -> Array:
@@ -19,8 +21,21 @@ def turns_toward(angles: Array, reference: Array | float) -> Array:
     return turns
 
 
+def _centre(angles: Array) -> float:
+    """The angle opposite the widest empty arc, so that the nearest turns to it keep these together."""
+    ordered = np.sort(angles + turns_toward(angles, 0.0))
+    arcs = np.diff(ordered, append=ordered[0] + TURN)
+    widest = int(arcs.argmax())
+    if arcs[widest] <= _WIDER_ARC * arcs[-1]:
+        return 0.0
+    return float((ordered[widest] + arcs[widest] / 2) % TURN - np.pi)
+
+
 class Unwrapper:
-    """Each angle follows its own last value. In a plant that `rotates`, they also stay together."""
+    """Each angle follows its own last value, and those that return from a gap cross the cut together.
+
+    In a plant that `rotates`, they stay together at all times.
+    """
 
     def __init__(self, origin: Array, rotates: bool) -> None:
         self._origin, self._rotates = origin, rotates
@@ -41,10 +56,23 @@ class Unwrapper:
         if first and np.abs(angles).max() > TURN:
             # These were never wrapped, and are taken at their word.
             common = offsets[np.argmax(np.abs(angles))] if self._rotates else offsets
+        elif self._rotates:
+            common = np.angle(np.exp(1j * offsets[here]).sum())
         else:
-            # All may have moved by any common angle meanwhile, and must cross the cut together.
-            common = np.angle(np.exp(1j * offsets[here]).sum()) if self._rotates else 0.0
+            common = _centre(offsets[here])
         return turns_toward(angles, expected + common)
+
+    def carried(self, angles: Array, known: Mask, last: Array) -> Array:
+        """`angles`, with each unknown one moved as far as its nearest known neighbour has.
+
+        It so comes back on its neighbour's turn. One that is a turn or more away belongs to another island.
+        """
+        if not some(known):
+            return last
+        turned = last - self._origin
+        distances = np.abs(turned[:, None] - turned[known])
+        moves = (angles - last)[known][distances.argmin(axis=1)]
+        return np.where(known, angles, last + moves * (distances.min(axis=1) < TURN))
 
     def _follow(self, angles: Array, here: Mask, last: Array) -> Array:
         turns = turns_toward(angles, last)

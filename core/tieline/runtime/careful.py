@@ -38,6 +38,7 @@ class CarefulStep:
         self._angles = Unwrapper(point.y[self._at.angle_channels], self._steady.rotates)
         self.drops_faulty = True
         vector[self._at.one], self._memory[self._at.last_u] = 1.0, point.u
+        self._memory[self._at.last_angles] = point.y[self._at.angle_channels]
         self._begin(0.0)
 
     def _begin(self, width: float) -> None:
@@ -92,9 +93,8 @@ class CarefulStep:
         if self._plant.angles:
             at, channels = self._at, self._at.angle_channels
             last = self._memory[at.last_angles]
-            self._vector[at.turns] = self._angles.turns(
-                y[channels], present[channels], last, expected[channels]
-            )
+            reference = expected[channels] if self._model.n else last
+            self._vector[at.turns] = self._angles.turns(y[channels], present[channels], last, reference)
             y[channels] += self._vector[at.turns]
         return y
 
@@ -138,8 +138,17 @@ class CarefulStep:
             f, usual = s[self._model.n :], self.schedule.prior_for(gain.present) is steady.prior
             out[at.f] = self._plant.operating_point.d + (steady.f_readout.dot(f) if usual else f)
         if self._plant.angles:
-            out[at.last_angles] = np.where(gain.present, y, offset + self._model.C.dot(s))[at.angle_channels]
+            outputs = np.where(gain.present, y, offset + self._model.C.dot(s))
+            out[at.last_angles] = self._angles_to_follow(outputs, gain.present)
         self._memory[:] = out[at.memory]
+
+    def _angles_to_follow(self, outputs: Array, present: Mask) -> Array:
+        """A static plant has no state that would turn a missing angle along with the others."""
+        channels = self._at.angle_channels
+        if self._model.n or every(present[channels]):
+            return outputs[channels]
+        known = self.schedule.channels(present).implied[channels]
+        return self._angles.carried(outputs[channels], known, self._memory[self._at.last_angles])
 
     def _restart_if_lost(self, seq: int, events: list[Event]) -> None:
         if self.screen.has_given_up:

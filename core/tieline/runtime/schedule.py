@@ -110,7 +110,7 @@ class GainSchedule:
     def _measure(self, last: Gain, transition: Array, extra: Array, present: Mask, prior: InputPrior) -> Gain:
         model = self._steady.model
         carried = np.concatenate([extra, transition.dot(last.root)], axis=1)
-        gain = measure(model, transition, carried, prior, self._channels(present))
+        gain = measure(model, transition, carried, prior, self.channels(present))
         if prior.real_root is None:
             return gain
         return with_real_error(model, gain, np.hstack([extra, transition @ last.real_root]), prior.real_root)
@@ -138,7 +138,7 @@ class GainSchedule:
             self._frames_to_hold = max(0, self._frames_to_hold - 1)
             self._follows_loss &= self._frames_to_hold > 0
 
-    def _channels(self, present: Mask) -> Channels:
+    def channels(self, present: Mask) -> Channels:
         key = present.tobytes()
         if key not in self._patterns:
             if len(self._patterns) >= _PATTERNS_KEPT:

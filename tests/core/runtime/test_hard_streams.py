@@ -119,3 +119,47 @@ def test_a_drifting_sensor_is_named(shared, name):
     channel = plant.outputs.index(name)
     y[1000:, channel] += np.linspace(0, 100, 700) * np.sqrt(plant.R[channel, channel])
     assert [event[1:] for event in faults(track(plant, y))] == [("bad_data", name)]
+
+
+def turning_angles(start, offsets, count=400):
+    """Angles that turn together by 0.05 rad a frame, and the same wrapped."""
+    truth = start + np.add.outer(0.05 * np.arange(count), offsets)
+    truth += 1e-3 * np.random.default_rng(0).normal(size=truth.shape)
+    return truth, np.angle(np.exp(1j * truth))
+
+
+def raw_angles(H):
+    return Plant.from_dict({"H": H, "R": 1e-6, "angles": [f"y{k + 1}" for k in range(len(H))]})
+
+
+@pytest.mark.parametrize("H", [np.eye(3), [[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 1]]])
+@pytest.mark.parametrize(
+    ("start", "losses"),
+    [
+        (3.1, []),
+        (0, [np.s_[100:300, 1]]),
+        (0, [np.s_[100:300, 2:]]),
+        (2, [np.s_[:200, 0]]),
+        (0, [np.s_[100:200, 0], np.s_[150:162], np.s_[190:300, 1]]),
+    ],
+)
+def test_raw_angles_come_back_on_the_turn_of_their_neighbours(H, start, losses):
+    truth, y = turning_angles(start, np.dot(H, [0, 0.3, -0.4]))
+    for lost in losses:
+        y[lost] = np.nan
+    there = np.isfinite(y[:, :3])
+    assert_allclose(Estimator(raw_angles(H)).run(y).f[there], truth[:, :3][there], atol=0.01)
+
+
+def test_a_gap_of_half_a_turn_does_not_part_raw_angles():
+    truth, y = turning_angles(0, [0, 0.3, -0.4], 200)
+    y[100:162] = np.nan
+    y[162:] = np.angle(np.exp(1j * (truth[162:] + [0, 0.05, -0.05])))
+    assert_allclose(np.diff(Estimator(raw_angles(np.eye(3))).run(y).f[162:]) - [0.35, -0.8], 0, atol=0.01)
+
+
+def test_a_raw_angle_does_not_follow_another_island_and_three_phases_start_as_they_read():
+    truth, y = turning_angles(0, [0, -2.09, 2.09, 0], 600)
+    truth[:, 3] = y[:, 3] = 0.5
+    y[300:500, 3] = np.nan
+    assert_allclose(Estimator(raw_angles(np.eye(4))).run(y).f, truth, atol=0.01)
