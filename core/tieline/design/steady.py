@@ -91,7 +91,7 @@ class SteadyFilter:
             diffuse=_unknown_at_start(plant, structure.balanced, modes, walks),
             lasting_modes=modes.shape[1],
             rotates=_rotates(plant, structure.balanced),
-            usual_spread=_usual_spread(model) if gain.parity else np.zeros((len(gain.root), 0)),
+            usual_spread=_usual_spread(model),
         )
 
     def decayed(self, root: Array, frames: int) -> Array:

@@ -1,5 +1,6 @@
 """The step for any frame: missing and faulty channels, wrapped angles, start-up and recovery."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from tieline.runtime.isolation import Attempt
 from tieline.runtime.records import Event, Flag
 from tieline.runtime.schedule import GainSchedule
 from tieline.runtime.screen import Screen
+from tieline.runtime.start import Start
 
 # A value is absurd this many times beyond its channel's natural size, unless the state foretold it.
 _ABSURD, _FORETOLD, _LARGEST = 1e9, 1e3, 1e80
@@ -48,11 +50,12 @@ class CarefulStep:
         self._anchor = np.zeros(len(self._plant.inputs))
         self._starting, self._has_data = True, False
         self._trial_frames = _TRIAL_FRAMES if self._steady.gain.parity else 0
+        self._start = Start.of(self._steady)
 
     @property
     def is_calm(self) -> bool:
         """Whether an ordinary frame would change nothing here but the vector and the misfit level."""
-        begun = self._has_data and self._angles.is_following and not self._trial_frames
+        begun = self._has_data and self._angles.is_following and not (self._trial_frames or self._start)
         return begun and self.schedule.is_steady and self.screen.is_calm
 
     def step(self, seq: int, y: Array, u: Array, out: Array, events: list[Event]) -> tuple[int, Gain]:
@@ -69,14 +72,15 @@ class CarefulStep:
         faults = {c: f"reads {y[c]:.3g}, which is absurd" for c in (arrived ^ present).nonzero()[0].tolist()}
         y = self._unwrapped(np.where(present, y, 0.0), present, expected)
         attempt = self._weigh(seq, y - offset, present, faults)
+        if attempt.gain.channel_count:
+            self._has_data, self._trial_frames = True, max(0, self._trial_frames - 1)
+        start_error = self._start_error(attempt.gain, y - offset)
 
         out[at.last_u] = u
         self._update(attempt, y, offset, out)
-        self.schedule.commit(seq, attempt.gain)
-        if attempt.gain.channel_count:
-            self._has_data, self._trial_frames = True, max(0, self._trial_frames - 1)
+        gain = self.schedule.commit(seq, attempt.gain, start_error)
         events.extend(self.screen.record(seq, attempt, arrived, faults))
-        return self._flags(arrived, bool(faults) or self.screen.is_skipping, every(usable_u)), attempt.gain
+        return self._flags(arrived, bool(faults) or self.screen.is_skipping, every(usable_u)), gain
 
     def _predict(self) -> None:
         """The mean of s before the frame, with f at its operating point and with f held."""
@@ -129,6 +133,16 @@ class CarefulStep:
 
     def _next_width(self) -> float | None:
         return next((width for width in _WIDTHS if width > self.schedule.start_width), None)
+
+    def _start_error(self, gain: Gain, y: Array) -> Array | None:
+        """While the start is being measured, a root of the error that the filter has not allowed for."""
+        if self._start is None or not self._has_data:
+            return None
+        u = self._memory[self._at.last_u] - self._plant.operating_point.u
+        start = self._start.after(self._steady, gain, self.schedule.channels(gain.present), y, u)
+        self._start = None if start.is_measured else start
+        beyond = start.width**2 - self.schedule.start_width**2
+        return math.sqrt(beyond) * start.error if beyond > 0 else None
 
     def _update(self, attempt: Attempt, y: Array, offset: Array, out: Array) -> None:
         at, gain, steady = self._at, attempt.gain, self._steady
@@ -185,6 +199,7 @@ class CarefulStep:
             "starting": self._starting,
             "has_data": self._has_data,
             "trial_frames": self._trial_frames,
+            "start": self._start and self._start._asdict(),
             "angles": self._angles.save(),
             "schedule": self.schedule.save(),
             "screen": self.screen.save(),
@@ -194,6 +209,7 @@ class CarefulStep:
         self._vector[self._at.turns], self._memory[:] = saved["turns"], saved["memory"]
         self._anchor, self._starting = saved["anchor"], saved["starting"]
         self._has_data, self._trial_frames = saved["has_data"], saved["trial_frames"]
+        self._start = Start(**saved["start"]) if saved.get("start") else None
         self._angles.load(saved["angles"])
         self.schedule.load(saved["schedule"])
         self.screen.load(saved["screen"])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tieline.arrays import Array, Mask, every
+from tieline.arrays import Array, Mask, every, some
 from tieline.design.gain import Channels, Gain, measure, with_real_error
 from tieline.design.linalg import psd_root, variances
 from tieline.design.model import InputPrior
@@ -42,6 +42,8 @@ class GainSchedule:
     3. The steady gain is back, and what is left of the extra error fades.
 
     `propose` has no effect, so that a frame can be tried with several sets of channels.
+
+    The error of a start away from the operating point is carried beside all this, and changes no gain.
     """
 
     def __init__(self, steady: SteadyFilter) -> None:
@@ -62,6 +64,9 @@ class GainSchedule:
     def restart(self, width: float) -> None:
         """Start over, with the decaying modes unknown to `width` times their usual spread."""
         self.gain = self._steady.gain
+        self._fade: Fade | None = None
+        self._start_error: Fade | None = None
+        # Both together, for the error bars of frames that get the steady gain.
         self.fade: Fade | None = None
         self.start_width = width
         self._is_first = self._steady.diffuse.size > 0 or width > 0
@@ -96,8 +101,8 @@ class GainSchedule:
         if self._still and prior is steady.lossy and np.array_equal(present, self.gain.present):
             return self.gain
         transition, extra = self._transitions[prior.persistence], steady.diffuse[:, :0]
-        if self.fade is not None and seq <= self.fade.until:
-            extra = transition @ steady.decayed(self.fade.root, seq - 1 - self.fade.seq)
+        if self._fade is not None and seq <= self._fade.until:
+            extra = transition @ self._left_of(self._fade, seq - 1)
         return self._measure(self.gain, transition, extra, present, prior)
 
     def first_gain(self, width: float, present: Mask, prior: InputPrior | None = None) -> Gain:
@@ -115,13 +120,34 @@ class GainSchedule:
             return gain
         return with_real_error(model, gain, np.hstack([extra, transition @ last.real_root]), prior.real_root)
 
-    def commit(self, seq: int, gain: Gain) -> None:
+    def commit(self, seq: int, gain: Gain, start_error: Array | None) -> Gain:
+        """Returns `gain` with all of its real error. A `start_error` replaces the root carried so far."""
+        if start_error is None and gain is not self._steady.gain:
+            start_error = self._carried_start_error(seq, gain)
+        self._advance(seq, gain)
+        if start_error is not None:
+            self._start_error = (
+                self._fading(seq, start_error) if self.is_steady else Fade(seq, seq + 1, start_error)
+            )
+            gain = replace(gain, real_root=np.hstack([gain.real_root, start_error]))
+        if gain is not self._steady.gain:
+            self._join_fades()
+        return gain
+
+    def _carried_start_error(self, seq: int, gain: Gain) -> Array | None:
+        last, self._start_error = self._start_error, None
+        if last is None or seq > last.until:
+            return None
+        root = gain.closed_loop(self._steady.model) @ self._left_of(last, seq - 1)
+        return None if self._is_negligible(root) else root
+
+    def _advance(self, seq: int, gain: Gain) -> None:
         complete, was_held = gain.channel_count == len(gain.present), self._frames_to_hold > 0
         if gain is not self.gain:
             self._still = not complete and self._is_still(gain)
             close = complete and not was_held and self._is_close(gain)
             self._close_frames = self._close_frames + 1 if close else 0
-            self.gain, self.fade, self._is_first = gain, None, False
+            self.gain, self._fade, self._is_first = gain, None, False
         self._count_hold(complete)
         if self._close_frames >= min(_BACK_FRAMES, self._steady.model.n + 1):
             self._return_to_steady(seq)
@@ -159,24 +185,45 @@ class GainSchedule:
         root, steady = self.gain.real_root, self._steady.gain.real_root
         excess = psd_root(root @ root.T - steady @ steady.T, np.sqrt(self.gain.variance), 1e-6)
         self.gain, self._close_frames = self._steady.gain, 0
-        negligible, frames, power = _NEGLIGIBLE * self._variance + self._rounding, 1, self._steady.loop.F
-        while (variances(power @ excess) > negligible).any():
+        self._fade = self._fading(seq, excess)
+
+    def _fading(self, seq: int, root: Array) -> Fade | None:
+        frames, power = 1, self._steady.loop.F
+        while not self._is_negligible(power @ root):
             frames, power = 2 * frames, power @ power
-        self.fade = Fade(seq, seq + frames, excess) if frames > 1 else None
+        return Fade(seq, seq + frames, root) if frames > 1 else None
+
+    def _is_negligible(self, root: Array) -> bool:
+        return not some(variances(root) > _NEGLIGIBLE * self._variance + self._rounding)
+
+    def _left_of(self, fade: Fade, seq: int) -> Array:
+        return self._steady.decayed(fade.root, seq - fade.seq)
+
+    def _join_fades(self) -> None:
+        own, start = self._fade, self._start_error
+        if own is None or start is None:
+            self.fade = own or start
+            return
+        seq = max(own.seq, start.seq)
+        root = np.hstack([self._left_of(own, seq), self._left_of(start, seq)])
+        self.fade = Fade(seq, max(own.until, start.until), root)
 
     _COUNTERS = ("is_first", "frames_to_hold", "follows_loss", "lossy_frames", "close_frames", "still")
 
     def save(self) -> dict[str, Any]:
         return {
             "gain": None if self.gain is self._steady.gain else save_gain(self.gain),
-            "fade": self.fade and self.fade._asdict(),
+            "fade": self._fade and self._fade._asdict(),
+            "start_error": self._start_error and self._start_error._asdict(),
             "start_width": self.start_width,
             **{name: getattr(self, f"_{name}") for name in self._COUNTERS},
         }
 
     def load(self, saved: dict[str, Any]) -> None:
         self.gain = self._steady.gain if saved["gain"] is None else load_gain(saved["gain"])
-        self.fade, self.start_width = saved["fade"] and Fade(**saved["fade"]), saved["start_width"]
+        self._fade, self.start_width = saved["fade"] and Fade(**saved["fade"]), saved["start_width"]
+        self._start_error = Fade(**saved["start_error"]) if saved.get("start_error") else None
+        self._join_fades()
         for name in self._COUNTERS:
             setattr(self, f"_{name}", saved[name])
 

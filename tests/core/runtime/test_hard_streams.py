@@ -154,7 +154,7 @@ def test_raw_angles_come_back_on_the_turn_of_their_neighbours(H, start, losses):
 def test_a_gap_of_half_a_turn_does_not_part_raw_angles():
     truth, y = turning_angles(0, [0, 0.3, -0.4], 200)
     y[100:162] = np.nan
-    y[162:] = np.angle(np.exp(1j * (truth[162:] + [0, 0.05, -0.05])))
+    y[162:] = np.angle(np.exp(1j * np.add(truth[162:], [0, 0.05, -0.05])))
     assert_allclose(np.diff(Estimator(raw_angles(np.eye(3))).run(y).f[162:]) - [0.35, -0.8], 0, atol=0.01)
 
 
