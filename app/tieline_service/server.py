@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from tieline_service.access.gate import Gate
 from tieline_service.api.app import create_app
 from tieline_service.api.context import Service
+from tieline_service.api.direct import DirectSocket
 from tieline_service.backend import open_backend
 from tieline_service.errors import StartupError, StoreError
 from tieline_service.loop import run_async
@@ -104,7 +105,7 @@ def _config(app: FastAPI, settings: Settings) -> uvicorn.Config:
         log_config=None,
         access_log=False,
         server_header=False,
-        ws="websockets-sansio",
+        ws=DirectSocket,
         ws_max_size=settings.max_message_bytes,
         ws_per_message_deflate=False,
         timeout_graceful_shutdown=_CLOSING_SECONDS,

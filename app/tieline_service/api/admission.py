@@ -12,9 +12,6 @@ from tieline_service.metrics import Metrics
 
 log = logging.getLogger(__name__)
 
-# The server's own receive and send, with which each socket message skips several layers of wrappers.
-BARE_CHANNEL = "tieline.bare_channel"
-
 
 class Admission:
     def __init__(self, app: ASGIApp, limit: int, metrics: Metrics) -> None:
@@ -31,7 +28,6 @@ class Admission:
             await problem_response(self._refusal())(scope, receive, send)
         else:
             self._open += 1
-            scope[BARE_CHANNEL] = receive, send
             try:
                 await self._app(scope, receive, _reporting(scope, send) if scope["type"] == "http" else send)
             finally:

@@ -12,8 +12,8 @@ from starlette.websockets import WebSocketState
 
 from tieline.errors import TielineError
 from tieline_service.access.tokens import Grant
-from tieline_service.api.admission import BARE_CHANNEL
 from tieline_service.api.context import Service, TheService
+from tieline_service.api.direct import DIRECT, DirectSocket
 from tieline_service.api.problems import invalid_parameters, problem_response
 from tieline_service.errors import Conflict, Forbidden, ServiceError, Unauthorized
 from tieline_service.names import TOPICS
@@ -57,6 +57,7 @@ async def ingest(socket: WebSocket, plant_id: str, service: TheService) -> None:
         options = session.options(IngestOptions)
         with closing(await service.plants.feed(plant_id, options.counts)) as feed:
             await session.accept()
+            session.direct.take = feed.send_now
             await session.relay(feed.send, feed.reply)
 
 
@@ -72,6 +73,7 @@ async def stream(socket: WebSocket, plant_id: str, service: TheService) -> None:
         with closing(await service.plants.subscribe(plant_id, view, options.after)) as subscription:
             seq, settled_seq = subscription.start
             await session.accept({"seq": seq, "settled-seq": settled_seq, "topics": ",".join(sorted(topics))})
+            subscription.deliver_to(session.direct.write_now)
             await session.relay(_discard, subscription.receive)
 
 
@@ -83,6 +85,7 @@ class _Session:
     """One socket. A refusal raised in the block is sent to the client, and closes with 4000 + its status."""
 
     def __init__(self, socket: WebSocket, service: Service, in_arrays: bool) -> None:
+        self.direct: DirectSocket = socket.scope["state"][DIRECT]
         self._socket = socket
         self._service = service
         self._in_arrays = in_arrays
@@ -139,20 +142,20 @@ class _Session:
             else:
                 raise next(filter(None, errors))
         finally:
+            self.direct.take = None
             for task in tasks:
                 task.cancel()
 
     async def _read(self, take: Callable[[Message], Awaitable[None]]) -> None:
-        receive, _ = self._socket.scope[BARE_CHANNEL]
-        while (event := await receive())["type"] == "websocket.receive":
+        while (event := await self.direct.receive())["type"] == "websocket.receive":
             text = event.get("text")
             await take(event["bytes"] if text is None else text)
 
     async def _write(self, give: Callable[[], Awaitable[Message]]) -> None:
-        _, send = self._socket.scope[BARE_CHANNEL]
         while True:
             message = await give()
-            await send({"type": "websocket.send", "text" if isinstance(message, str) else "bytes": message})
+            if not self.direct.write_now(message):
+                await self.direct.write(message)
 
     async def _read_token(self) -> str:
         await self.accept()

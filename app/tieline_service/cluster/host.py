@@ -17,7 +17,7 @@ from tieline_service.metrics import Metrics
 from tieline_service.runtime.designer import Designed
 from tieline_service.runtime.live import LivePlant
 from tieline_service.runtime.local import LocalPlants
-from tieline_service.runtime.plants import Json, Subscription
+from tieline_service.runtime.plants import Json, Outlet, Subscription
 from tieline_service.settings import Settings
 from tieline_service.wire.frames import Message
 from tieline_service.wire.records import View
@@ -57,9 +57,6 @@ class Host(LocalPlants):
 
     def runs(self, plant_id: str) -> bool:
         return plant_id in self.live or plant_id in self._failed
-
-    def storage_problem(self) -> str | None:
-        return self._fault or (str(self._journal.failure) if self._journal.failure else None)
 
     async def take(self, plant_id: str, seen: Listing) -> None:
         """Claims the plant and opens it. Raises Unavailable if that has to be tried again."""
@@ -195,6 +192,9 @@ class _Guarded:
         if self._watch.count() != self._stalls:
             raise moved()
         return message
+
+    def deliver_to(self, outlet: Outlet) -> None:
+        self._subscription.deliver_to(lambda message: self._watch.is_still(self._stalls) and outlet(message))
 
     def close(self) -> None:
         self._subscription.close()

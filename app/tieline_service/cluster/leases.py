@@ -139,6 +139,10 @@ class StallWatch:
             self._on_stall()
         return self._stalls
 
+    def is_still(self, stalls: int) -> bool:
+        """Whether `count` would return this. It has no effects, so it may be asked in mid-frame."""
+        return stalls == self._stalls and time.monotonic() - self._awake_at <= self._limit
+
     async def watch_forever(self) -> None:
         while True:
             self._awake_at = time.monotonic()

@@ -15,15 +15,14 @@ from tieline_service.wire.frames import FrameDecoder, Frames, Message
 from tieline_service.wire.records import dumps
 
 _INBOX_BYTES = 128 * 1024
+_MESSAGE_OVERHEAD = 64
 # A longer message is decoded on a thread, which lets other plants run meanwhile.
 _LONG_MESSAGE = 256 * 1024
 # Up to this many go one at a time. The path for batches has a fixed cost that would keep a fleet,
 # once it has fallen a frame behind, from ever catching up.
-_FEW_FRAMES = 8
+_FEW_MESSAGES = 8
 _MAX_UNREAD_ERRORS = 1000
 _MAX_RECEIPTS = 65_536
-# A feed this far ahead of the others waits for them.
-_MAX_OPEN_SLOTS = 8192
 _RATE_WARNING_SECONDS = 10.0
 
 
@@ -63,11 +62,22 @@ class LocalFeed:
         if not self._inbox:
             self._arrived = time.monotonic()
         self._inbox.append(message)
-        self._inbox_bytes += len(message) + 64
+        self._inbox_bytes += len(message) + _MESSAGE_OVERHEAD
         # The work waits one turn of the loop, so that it takes in every message that has already arrived.
         self._schedule()
         while self._inbox_bytes > _INBOX_BYTES and self._end is None:
             await self._room.wait()
+
+    def send_now(self, messages: list[Message]) -> bool:
+        if self._end or self._inbox or self._batches:
+            return False
+        self._arrived = time.monotonic()
+        taken = self._offer_singly(messages) if len(messages) <= _FEW_MESSAGES else 0
+        if taken < len(messages):
+            self._inbox = messages[taken:]
+            self._inbox_bytes = sum(map(len, self._inbox)) + _MESSAGE_OVERHEAD * len(self._inbox)
+            self._work()
+        return True
 
     async def reply(self) -> str:
         reply = await self.next_reply()
@@ -110,6 +120,25 @@ class LocalFeed:
         else:
             self._room.wake()
 
+    def _offer_singly(self, messages: list[Message]) -> int:
+        """Returns how many the plant's fast path took."""
+        plant, receipts, taken = self._plant, self._receipts, 0
+        plant.hub.joining = len(messages) > 1
+        for message in messages:
+            if not plant.offer_one(message, self.sender, self._arrived):
+                break
+            taken += 1
+        plant.hub.joining = False
+        if taken:
+            # Frames that will be stored together can share a receipt.
+            if not receipts or receipts[-1].pending or receipts[-1].seq < plant.log.open_from:
+                receipts.append(Receipt(self.sender, messages=0, pending=0))
+            receipt = receipts[-1]
+            receipt.messages += taken
+            receipt.fulfil(0, plant.log.seq - 1)
+            plant.metrics.processing_seconds.observe(time.monotonic() - self._arrived)
+        return taken
+
     def _schedule(self) -> None:
         if not self._scheduled:
             self._scheduled = True
@@ -133,8 +162,7 @@ class LocalFeed:
             return True
         if len(self._receipts) > _MAX_RECEIPTS:
             return True
-        slots = self._plant.aligner.slots.open
-        return len(slots) > _MAX_OPEN_SLOTS and any(each.sender is self.sender for each in slots[-1].receipts)
+        return self._plant.aligner.is_far_ahead(self.sender)
 
     def _decode(self) -> None:
         messages, self._inbox, self._inbox_bytes = self._inbox, [], 0
@@ -186,11 +214,7 @@ class LocalFeed:
             self._batches.appendleft(_Batch(frames.part(plant.turn.frames, None), receipt, decoder))
             frames = frames.part(0, plant.turn.frames)
         now = time.monotonic()
-        if 1 < len(frames.rows) <= _FEW_FRAMES:
-            for row in range(len(frames.rows)):
-                plant.offer(frames.part(row, row + 1), receipt, now)
-        else:
-            plant.offer(frames, receipt, now)
+        plant.offer(frames, receipt, now)
         plant.metrics.processing_seconds.observe(time.monotonic() - self._arrived)
         if plant.aligner.rate.wrong_period is not None and now - self._rate_warned_at > _RATE_WARNING_SECONDS:
             self._rate_warned_at = now

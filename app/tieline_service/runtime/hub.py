@@ -3,12 +3,13 @@
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Sequence
 
+from tieline.runtime.brief import Brief
 from tieline.runtime.records import Update
 from tieline_service.errors import Overloaded, ServiceError
-from tieline_service.runtime.plants import Start
+from tieline_service.runtime.plants import Outlet, Start
 from tieline_service.runtime.wakeup import Wakeup
 from tieline_service.wire.frames import Message
-from tieline_service.wire.records import Sparse, View, Window, encode
+from tieline_service.wire.records import Sparse, View, Window, encode, encode_briefs
 
 # Short JSON arrays that are waiting anyway are sent as one, up to this size.
 _JOINED_BYTES = 16_384
@@ -25,6 +26,7 @@ class Subscriber:
         self._queue: deque[Message] = deque()
         self._queued_bytes = 0
         self._news = Wakeup()
+        self._outlet: Outlet | None = None
         self._end: ServiceError | None = None
 
     async def receive(self) -> Message:
@@ -44,6 +46,9 @@ class Subscriber:
             message = f"{message[:-1]},{following[1:]}"
         return message
 
+    def deliver_to(self, outlet: Outlet) -> None:
+        self._outlet = outlet
+
     def _take(self) -> Message:
         message = self._queue.popleft()
         self._queued_bytes -= len(message)
@@ -54,6 +59,10 @@ class Subscriber:
         self._queue.clear()
 
     def offer(self, messages: Sequence[Message]) -> None:
+        # A reader that waits has nothing queued or half sent, which this message could overtake.
+        direct = len(messages) == 1 and not self._hub.joining and self._news.is_awaited
+        if direct and self._outlet and self._outlet(messages[0]):
+            return
         if self._queued_bytes > self._hub.max_queue_bytes:
             self._cut_off()
             return
@@ -83,6 +92,9 @@ class Hub:
     def __init__(self, max_queue_bytes: int, on_cut_off: Callable[[], None]) -> None:
         self.max_queue_bytes = max_queue_bytes
         self.on_cut_off = on_cut_off
+        # Set while several messages follow at once, so that they are queued and leave as one.
+        self.joining = False
+        self.takes_briefs = True
         self.subscribers: set[Subscriber] = set()
         # Tuples, so that a subscriber can leave in the middle of `publish`.
         self._groups: dict[View, tuple[Subscriber, ...]] = {}
@@ -95,6 +107,7 @@ class Hub:
             self._groups = self._groups | {subscriber.view: group}
         else:
             self._early[subscriber] = Window(after)
+        self._note_views()
 
     def detach(self, subscriber: Subscriber) -> None:
         self.subscribers.discard(subscriber)
@@ -103,6 +116,7 @@ class Hub:
         self._groups = {
             view: group for view, group in (self._groups | {subscriber.view: rest}).items() if group
         }
+        self._note_views()
 
     def wants(self, topic: str) -> bool:
         return any(topic in subscriber.view.topics for subscriber in self.subscribers)
@@ -115,9 +129,18 @@ class Hub:
         if self._early:
             self._publish_early(update, others)
 
+    def publish_briefs(self, live: Brief, settled: Brief) -> None:
+        for view, group in self._groups.items():
+            if message := encode_briefs(live, settled, view):
+                for subscriber in group:
+                    subscriber.offer((message,))
+
     def end(self, reason: ServiceError) -> None:
         for subscriber in list(self.subscribers):
             subscriber.end(reason)
+
+    def _note_views(self) -> None:
+        self.takes_briefs = not self._early and all(view.takes_briefs for view in self._groups)
 
     def _publish_early(self, update: Update | None, others: Sequence[Sparse]) -> None:
         """Filters for each subscriber whose position the plant may not have passed yet."""

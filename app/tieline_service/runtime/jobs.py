@@ -84,7 +84,7 @@ class Replay(NamedTuple):
 
     def updates(self) -> Iterator[Update]:
         try:
-            tracker = self.state.restore(self.design, self.seq)
+            tracker: Tracker = self.state.restore(self.design, self.seq)
         except CheckpointError:
             tracker = Tracker(self.design, seq=self.seq)
         rows = self.state.rows(self.frames)

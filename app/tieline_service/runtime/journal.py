@@ -7,13 +7,10 @@ from collections.abc import Callable
 from itertools import islice
 from typing import NamedTuple
 
-import numpy as np
-
 from tieline_service.errors import Fenced, StoreError
 from tieline_service.metrics import Metrics
 from tieline_service.runtime.wakeup import Wakeup
 from tieline_service.store.base import Block, Checkpoint, Entry, Event, Revision, Store
-from tieline_service.wire.binary import FLOAT, Rows
 
 log = logging.getLogger(__name__)
 
@@ -49,10 +46,11 @@ class PlantLog:
         self.held = False
         self.failure: StoreError | None = None
         self.on_commit: Callable[[], None] = lambda: None
-        self.on_block: Callable[[Rows], None] = lambda rows: None
         self._journal = journal
         self.seq, self._t = mark
-        self._rows: list[Rows] = []
+        # The frames from here on will be stored together.
+        self.open_from = self._block_from = self.seq
+        self._block: list[bytes] = []
         self._entry = Entry(plant_id)
         self._size = 0
         self._waiters: list[asyncio.Future[None]] = []
@@ -68,10 +66,11 @@ class PlantLog:
         too_many = self.seq - self.stored.seq >= MAX_UNSTORED_FRAMES
         return too_many or (self._changed and self._journal.unstored_bytes >= _MAX_UNSTORED_BYTES)
 
-    def add_rows(self, rows: Rows) -> None:
-        self._rows.append(rows)
-        self.seq += len(rows)
-        self._grow(rows.nbytes)
+    def add_frames(self, data: bytes, count: int, last_t: float) -> None:
+        self._block.append(data)
+        self.seq += count
+        self._t = last_t
+        self._grow(len(data))
 
     def add_checkpoint(self, checkpoint: Checkpoint) -> None:
         self._seal_block()
@@ -112,6 +111,7 @@ class PlantLog:
         """The entry to commit: the same one again if it failed."""
         if self._commit is None:
             self._seal_block()
+            self.open_from = self.seq
             self._commit = _Commit(self._entry, Mark(self.seq, self._t), self._size, self._waiters)
             self._entry, self._size, self._waiters, self._changed = Entry(self.plant_id), 0, [], False
         return self._commit.entry
@@ -148,11 +148,9 @@ class PlantLog:
             self._journal.enqueue(self)
 
     def _seal_block(self) -> None:
-        if self._rows:
-            rows = np.concatenate(self._rows, dtype=FLOAT)
-            self._entry.blocks.append(Block(self.seq - len(rows), rows.tobytes()))
-            self._rows, self._t = [], rows.item(-1, 0)
-            self.on_block(rows)
+        if self._block:
+            self._entry.blocks.append(Block(self._block_from, b"".join(self._block)))
+            self._block, self._block_from = [], self.seq
 
 
 def _wake(waiters: list[asyncio.Future[None]], failure: StoreError | None) -> None:

@@ -26,7 +26,7 @@ from tieline_service.runtime.saved import Tail
 from tieline_service.runtime.turn import Turn
 from tieline_service.settings import Settings
 from tieline_service.wire.binary import Rows
-from tieline_service.wire.frames import FrameDecoder, Frames
+from tieline_service.wire.frames import FrameDecoder, Frames, Message
 
 _RATE_EVENT_SECONDS = 60.0
 _STALL_SECONDS = 0.01
@@ -63,7 +63,6 @@ class LivePlant:
             journal, plant_id, Mark(tail.seq, tail.coverage().last) if tail else Mark(0, None)
         )
         self.log.on_commit = self._resume_feeds
-        self.log.on_block = self._count_missing
         self.pipeline = Pipeline(self.log, self.hub, chores, designed.design, tail)
         self.pulse = Pulse(time.monotonic(), _ended_silent(tail))
         self._settings = settings
@@ -119,6 +118,17 @@ class LivePlant:
             self._take_turn()
         if self.aligner.deadline is not None:
             self._set_timer()
+
+    def offer_one(self, message: Message, sender: Sender, now: float) -> bool:
+        """The fast path, for the next slot's frame on its own. What it declines is left untouched."""
+        if self.is_busy or not self.hub.takes_briefs:
+            return False
+        frame = self.decoder.decode_one(message)
+        if frame is None or not self.aligner.take_next(frame[0], sender, now):
+            return False
+        self._note_arrival(now)
+        self.pipeline.advance_one(*frame)
+        return True
 
     def watch(self, now: float) -> None:
         """The periodic check of the plant's feed."""
@@ -185,7 +195,8 @@ class LivePlant:
         if len(rows) > self.turn.incomplete and (count := self.turn.length(rows)) < len(rows):
             closed.appendleft(Stretch(rows[count:]))
             rows = rows[:count]
-        self._note_arrival()
+        self._note_arrival(time.monotonic())
+        self._count_missing(rows)
         if jump is not None:
             self.pipeline.jump(rows.item(0, 0), jump)
         self.pipeline.advance(rows)
@@ -200,8 +211,8 @@ class LivePlant:
         if self._next_turn is None:
             self._resume_feeds()
 
-    def _note_arrival(self) -> None:
-        now, pulse = time.monotonic(), self.pulse
+    def _note_arrival(self, now: float) -> None:
+        pulse = self.pulse
         if pulse.silent:
             pulse.silent = False
             self.pipeline.announce("feed_back", "Frames are arriving again.")

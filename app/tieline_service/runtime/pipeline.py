@@ -3,12 +3,13 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tieline import CheckpointError, Design, Tracker
+from tieline import CheckpointError, Design
+from tieline.runtime.brief import BriefTracker
 from tieline.runtime.records import Update
 from tieline.spectra.spectrum import Spectrum
 from tieline_service.align.coverage import Coverage
@@ -18,7 +19,7 @@ from tieline_service.runtime.hub import Hub
 from tieline_service.runtime.journal import PlantLog
 from tieline_service.runtime.saved import SavedState, Tail, process
 from tieline_service.store.base import Checkpoint, Event, Revision
-from tieline_service.wire.binary import Rows
+from tieline_service.wire.binary import FLOAT, Rows
 from tieline_service.wire.records import Sparse, encode_spectra, event_record
 
 log = logging.getLogger(__name__)
@@ -44,7 +45,7 @@ class Head(NamedTuple):
 class Pipeline:
     """A run is the life of one tracker. It ends, settling what it can, where a fresh checkpoint stands."""
 
-    tracker: Tracker
+    tracker: BriefTracker
     _design: Design
     _outputs: int
     _checkpoint_seq: int
@@ -55,7 +56,7 @@ class Pipeline:
         self.revision = tail.checkpoint.revision if tail else 0
         self.coverage = tail.coverage() if tail else Coverage()
         self.event_counts: Counter[str] = Counter()
-        self.last_row: Rows | None = tail.rows[-1].copy() if tail and len(tail.rows) else None
+        self._last_row = tail.rows[-1:].tobytes() if tail else b""
         self._log = plant_log
         self._hub = hub
         self._head_events = tuple(Sparse("event", *event) for event in tail.events) if tail else ()
@@ -67,6 +68,10 @@ class Pipeline:
     def head(self) -> Head:
         seq = self.tracker.seq
         return Head(seq, max(self._run_start, seq - self._design.lag), self._run_start, self._head_events)
+
+    @property
+    def last_row(self) -> Rows | None:
+        return np.frombuffer(self._last_row, FLOAT) if self._last_row else None
 
     def caught_up(self) -> Head:
         """The head, with nothing before it left to publish."""
@@ -92,7 +97,7 @@ class Pipeline:
         self.finish_chore()
         self.revision += 1
         self._log.add_revision(Revision(self.revision, document))
-        self.last_row = None
+        self._last_row = b""
         self._restart(design)
         if self.revision > 1:
             message = f"The plant was replaced by revision {self.revision}, and the estimator restarted."
@@ -109,23 +114,35 @@ class Pipeline:
         self.announce("restart", message, step=step)
 
     def advance(self, rows: Rows) -> None:
-        if self._postponed and self._log.seq + len(rows) - self._postponed[0].seq > SPARSE_TRAIL:
-            self.finish_chore()
-        began = time.perf_counter()
+        began = self._prepare(len(rows))
         try:
             update = process(self.tracker, rows, self._outputs, judge=False)
         except Exception:
-            rows, update = self._survive(rows)
-        if (cost := time.perf_counter() - began - _CALL_SECONDS) > 0:
-            self._recovery_seconds += cost
-        self._log.add_rows(rows)
-        self.coverage.extend(rows.item(0, 0), rows.item(-1, 0))
-        self.last_row = rows[-1].copy()  # A view would keep a whole message alive.
-        self._head_events = ()
-        if update.events or update.spectra or (self._checkpoint_is_due() and not self._log.held):
-            self._publish_with_chore(update)
+            self._survive(rows)
         else:
-            self._hub.publish(update)
+            self._log_rows(rows, began)
+            self._publish(update)
+
+    def advance_one(self, t: float, row: bytes) -> None:
+        """The fast path, while the hub `takes_briefs`."""
+        began, outputs = self._prepare(1), self._outputs
+        frame = np.frombuffer(row, FLOAT, offset=8)
+        try:
+            if len(frame) == outputs:
+                result = self.tracker.step(t, frame, None)
+            else:
+                result = self.tracker.step(t, frame[:outputs], frame[outputs:])
+        except Exception:
+            self._survive(np.frombuffer(row, FLOAT)[None])
+            return
+        self._log_frames(row, 1, t, t, began)
+        self._last_row = row
+        if isinstance(result, Update):
+            self._publish(result)
+            return
+        self._hub.publish_briefs(*result)
+        if self._checkpoint_is_due() and not self._log.held and not self._postpone(()):
+            self._do_chore(None)
 
     def checkpoint(self) -> None:
         """Adds a checkpoint now, to shorten a recovery."""
@@ -144,16 +161,40 @@ class Pipeline:
         self._head_events += (event,)
         self._hub.publish(None, [event])
 
-    def _publish_with_chore(self, update: Update) -> None:
+    def _prepare(self, frames: int) -> float:
+        """Returns when the work on these frames begins."""
+        if self._postponed and self._log.seq + frames - self._postponed[0].seq > SPARSE_TRAIL:
+            self.finish_chore()
+        return time.perf_counter()
+
+    def _log_rows(self, rows: Rows, began: float) -> None:
+        rows = rows.astype(FLOAT, copy=False)
+        self._log_frames(rows.tobytes(), len(rows), rows.item(0, 0), rows.item(-1, 0), began)
+        self._last_row = rows[-1].tobytes()
+
+    def _log_frames(self, data: bytes, count: int, first_t: float, last_t: float, began: float) -> None:
+        if (cost := time.perf_counter() - began - _CALL_SECONDS) > 0:
+            self._recovery_seconds += cost
+        self._log.add_frames(data, count, last_t)
+        self.coverage.extend(first_t, last_t)
+        self._head_events = ()
+
+    def _publish(self, update: Update) -> None:
+        if update.events or update.spectra or (self._checkpoint_is_due() and not self._log.held):
+            must_be_now = update.events or self._log.held or len(update.live.t) > _LIVE_FRAMES
+            if must_be_now or not self._postpone(update.spectra):
+                self._do_chore(update)
+                return
+        self._hub.publish(update)
+
+    def _postpone(self, spectra: Sequence[Spectrum]) -> bool:
         """A postponed chore holds the log back, since frames and their events are stored together."""
-        must_be_now = update.events or self._log.held or len(update.live.t) > _LIVE_FRAMES
-        if must_be_now or self._chores.may_do_now(self):
-            self._do_chore(update)
-            return
-        self._postponed += update.spectra
+        if self._chores.may_do_now(self):
+            return False
+        self._postponed += spectra
         self._log.hold()
         self._chores.add(self.finish_chore)
-        self._hub.publish(update)
+        return True
 
     def _do_chore(self, update: Update | None) -> None:
         spectra, self._postponed = [*self._postponed, *(update.spectra if update else ())], []
@@ -180,7 +221,7 @@ class Pipeline:
         log.info("event", extra={"plant": self._log.plant_id, "seq": seq, "code": code, "text": message})
         return Sparse("event", seq, data)
 
-    def _survive(self, rows: Rows) -> tuple[Rows, Update]:
+    def _survive(self, rows: Rows) -> None:
         """Frames that break the tracker are logged as gaps, or they would break every recovery too."""
         log.exception("the estimator failed", extra={"plant": self._log.plant_id})
         self._postponed = []
@@ -189,7 +230,10 @@ class Pipeline:
         self.announce("restart", f"The estimator failed and restarted; {len(rows)} frames are taken as gaps.")
         gaps = np.full_like(rows, np.nan)
         gaps[:, 0] = rows[:, 0]
-        return gaps, process(self.tracker, gaps, self._outputs, judge=False)
+        began = time.perf_counter()
+        update = process(self.tracker, gaps, self._outputs, judge=False)
+        self._log_rows(gaps, began)
+        self._publish(update)
 
     def _restart(self, design: Design) -> None:
         seq = self.tracker.seq
@@ -199,7 +243,7 @@ class Pipeline:
         self._checkpoint(fresh=True, lasting=True)
 
     def _begin_run(self, design: Design, seq: int) -> None:
-        self.tracker = Tracker(design, seq=seq)
+        self.tracker = BriefTracker(design, seq=seq)
         self._design = design
         self._outputs = len(design.plant.outputs)
         self._run_start = self._lasting_seq = self._checkpoint_seq = seq

@@ -1,6 +1,6 @@
 """All that the routes know of the plants. Messages cross it in wire form, so a proxy can pass them on."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from typing import Any, NamedTuple, Protocol
 
 from tieline_service.names import Topic
@@ -9,6 +9,9 @@ from tieline_service.wire.records import View
 
 # Whatever `wire.records.dumps` can write: a large value may be an orjson.Fragment.
 Json = dict[str, Any]
+
+# Sends a message at once, or declines it by returning False.
+Outlet = Callable[[Message], bool]
 
 MAX_SEQ = 2**53
 MAX_EVERY = 1_000_000
@@ -34,6 +37,9 @@ class Feed(Protocol):
     async def send(self, message: Message) -> None:
         """Takes one ingest message, and waits while the plant cannot keep up."""
 
+    def send_now(self, messages: list[Message]) -> bool:
+        """Takes these short messages if that needs no waiting. Otherwise they must go to `send`."""
+
     async def reply(self) -> str:
         """The next ack or error. Raises ServiceError once the feed cannot go on."""
 
@@ -45,6 +51,9 @@ class Subscription(Protocol):
 
     async def receive(self) -> Message:
         """The next message. Raises ServiceError once the subscription cannot go on."""
+
+    def deliver_to(self, outlet: Outlet) -> None:
+        """While `receive` waits, messages may go straight to `outlet` instead."""
 
     def close(self) -> None: ...
 

@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from tieline import CheckpointError, Design, Tracker
+from tieline.runtime.brief import BriefTracker
 from tieline.runtime.records import Update
 from tieline_service.align.coverage import Coverage, Span
 from tieline_service.errors import unknown_plant
@@ -36,9 +37,9 @@ class SavedState(msgspec.Struct, frozen=True):
     def rows(self, data: bytes) -> Rows:
         return np.frombuffer(data, FLOAT).reshape(-1, self.width)
 
-    def restore(self, design: Design, seq: int) -> Tracker:
+    def restore(self, design: Design, seq: int) -> BriefTracker:
         try:
-            return Tracker.restore(design, self.tracker) if self.tracker else Tracker(design, seq=seq)
+            return BriefTracker.restore(design, self.tracker) if self.tracker else BriefTracker(design, seq)
         except LookupError as error:
             raise CheckpointError(f"The checkpoint at seq {seq} lacks {error}.") from error
 

@@ -10,6 +10,10 @@ class Wakeup:
         self._loop = asyncio.get_running_loop()
         self._waiter: asyncio.Future[None] | None = None
 
+    @property
+    def is_awaited(self) -> bool:
+        return self._waiter is not None and not self._waiter.done()
+
     def wait(self) -> asyncio.Future[None]:
         self._waiter = self._loop.create_future()
         return self._waiter

@@ -4,6 +4,7 @@ import difflib
 import json
 import math
 import reprlib
+import struct
 from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
@@ -66,7 +67,21 @@ class FrameDecoder:
             "y": {name: 1 + index for index, name in enumerate(outputs)},
             "u": {name: 1 + len(outputs) + index for index, name in enumerate(known_inputs)},
         }
+        self._pack = struct.Struct(f"<{self._width}d").pack
         self._complete = (1 << sum(self._sizes)) - 1
+
+    def decode_one(self, message: Message) -> tuple[float, bytes] | None:
+        """The fastest path: the time and the row of a lone JSON frame that lacks nothing, or else None."""
+        if type(message) is not str:
+            return None
+        try:
+            parsed = _decode_plain(message)
+            (frame,) = parsed if isinstance(parsed, list) else (parsed,)
+            if len(frame.y) == self._sizes[0] and frame.t is not None and abs(frame.t) <= _LATEST_TIME:
+                return frame.t, self._pack(frame.t, *frame.y, *frame.u)
+        except (ValueError, msgspec.DecodeError, struct.error):
+            pass
+        return None
 
     def decode_plain(self, messages: Sequence[Message]) -> Frames | None:
         """The fast path: all messages at once, or None unless each is faultless JSON with arrays."""

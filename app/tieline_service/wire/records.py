@@ -8,6 +8,7 @@ import orjson
 from numpy.typing import NDArray
 
 from tieline import Flag
+from tieline.runtime.brief import Brief
 from tieline.runtime.records import Live, Settled, Update
 from tieline.spectra.spectrum import Spectrum
 from tieline_service.names import TOPICS
@@ -32,6 +33,10 @@ class View(NamedTuple):
     std: bool = False
     binary: bool = False
 
+    @property
+    def takes_briefs(self) -> bool:
+        return not (self.std or self.binary)
+
 
 class Window(NamedTuple):
     """The records with after < seq <= last."""
@@ -44,7 +49,6 @@ class Window(NamedTuple):
 
 
 EVERYTHING = Window()
-_PLAIN = View()[1:]
 _flag_names = Flag.names
 
 
@@ -113,26 +117,19 @@ def records_of(series: Series, std: bool) -> list[Record]:
     topic, symbol, seq, t, flags, x, inputs, x_std, inputs_std, wanted = series
     records = []
     for row in wanted:
-        record = _record(topic, symbol, seq, t, flags, x, inputs, row)
+        record = {
+            "type": topic,
+            "seq": seq + row,
+            "t": t.item(row),
+            "x": x[row],
+            symbol: inputs[row],
+            "flags": _flag_names(flags.item(row)),
+        }
         if std:
             record["x_std"] = x_std[row]
             record[f"{symbol}_std"] = inputs_std[row]
         records.append(record)
     return records
-
-
-def _record(
-    topic: str, symbol: str, seq: int, t: Rows, flags: Flags, x: Rows, inputs: Rows, row: int
-) -> Record:
-    names = _flag_names(flags.item(row))
-    return {
-        "type": topic,
-        "seq": seq + row,
-        "t": t.item(row),
-        "x": x[row],
-        symbol: inputs[row],
-        "flags": names,
-    }
 
 
 def encode(
@@ -142,8 +139,6 @@ def encode(
 
     Where one message is too small, the others go first, so that they are never behind on a resume.
     """
-    if update and len(update.live.t) == 1 and not others and window is EVERYTHING and view[1:] == _PLAIN:
-        return _encode_one_frame(update, view.topics)
     sparse = [each.data for each in others if each.topic in view.topics and window.holds(each.seq)]
     if update is None:
         return _gather(sparse)
@@ -163,17 +158,22 @@ def encode(
     return [dumps(records).decode()] if records else []
 
 
-def _encode_one_frame(update: Update, topics: frozenset[str]) -> list[Message]:
-    """The fast path, for what a feed in real time gives a subscriber with the default options."""
-    live, settled = update.live, update.settled
-    records = []
-    if "estimate" in topics:
-        records.append(_record("estimate", "f", live.seq, live.t, live.flags, live.x, live.f, 0))
-    if "settled" in topics and len(settled.t):
-        records.append(
-            _record("settled", "d", settled.seq, settled.t, settled.flags, settled.x, settled.d, 0)
-        )
-    return [dumps(records).decode()] if records else []
+def encode_briefs(live: Brief, settled: Brief, view: View) -> str | None:
+    """The fast path, for a view that `takes_briefs`."""
+    topics, every, records = view.topics, view.every, []
+    fields = _brief_fields(live)
+    if "estimate" in topics and not live.seq % every:
+        records.append('{"type":"estimate",' + fields)
+    if "settled" in topics and not settled.seq % every:
+        fields = fields if settled is live else _brief_fields(settled)
+        records.append('{"type":"settled",' + fields.replace('"f"', '"d"', 1))
+    return f"[{','.join(records)}]" if records else None
+
+
+def _brief_fields(brief: Brief) -> str:
+    """A record less its opening, with the inputs named f."""
+    seq, t, x, inputs = brief
+    return orjson.dumps({"seq": seq, "t": t, "x": x, "f": inputs, "flags": ()})[1:].decode()
 
 
 def _row_bytes(series: Series, view: View) -> int:

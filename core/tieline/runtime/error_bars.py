@@ -57,6 +57,13 @@ class BlindMeter:
         self._set_variance()
         return np.vstack(table)[np.maximum(0, (np.arange(len(signal)) - due) // _STRIDE + 1)]
 
+    def push_one(self, signal: Array) -> None:
+        """A frame with the steady gain."""
+        if len(self._signals) < self._accuracy.horizon + _STRIDE - 2 and self._accuracy.horizon:
+            self._signals.append()[:] = signal
+        else:
+            self.push(signal[None], ())
+
     def _measured(self) -> Array:
         accuracy = self._accuracy
         return (

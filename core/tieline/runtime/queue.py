@@ -28,6 +28,14 @@ class RowQueue:
         self._stop += count
         return self._buffer[self._stop - count : self._stop]
 
+    def append(self) -> Array:
+        """`reserve` for a single row."""
+        if self._stop == len(self._buffer):
+            self._move(len(self) + 1)
+        self._stop += 1
+        row: Array = self._buffer[self._stop - 1]
+        return row
+
     def extend(self, rows: Array) -> None:
         self.reserve(len(rows))[:] = rows
 

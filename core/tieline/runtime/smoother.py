@@ -81,6 +81,23 @@ class Smoother:
         self._signals.drop(count)
         return smoothed
 
+    @property
+    def is_calm(self) -> bool:
+        """Whether a frame is due to settle, with no flags and nothing but the steady gain after it."""
+        return 0 < self._lag == len(self._waiting) and not (self._unsteady or self._waiting.rows.item(0, 1))
+
+    def push_one(self, t: float, x: Array, signal: Array) -> tuple[float, list[float]]:
+        """While calm, takes an ordinary frame. Returns the time and the [x; d] of the one that settles."""
+        n, row = self._n, self._waiting.append()
+        row[0], row[2 : 2 + n] = t, x
+        self._signals.append()[:] = signal
+        oldest, settled = self._waiting.rows[0], self._signals.rows.ravel().dot(self._kernel)
+        settled[:n] += oldest[2 : 2 + n]
+        settled[n:] += self._origin
+        self._waiting.drop(1)
+        self._signals.drop(1)
+        return oldest.item(0), settled.tolist()
+
     def _hold(self, frames: Frames) -> None:
         rows = self._waiting.reserve(len(frames.t))
         rows[:, 0], rows[:, 1], rows[:, 2 : 2 + self._n] = frames.t, frames.flags, frames.x

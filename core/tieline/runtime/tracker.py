@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import fields
 from functools import cache
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -174,7 +174,7 @@ class Tracker:
         )
 
     @classmethod
-    def restore(cls, plant: Plant | Design, data: bytes) -> Tracker:
+    def restore(cls, plant: Plant | Design, data: bytes) -> Self:
         """Continue from `save`, with the same plant. Raises `CheckpointError`."""
         tracker, saved = cls(plant), checkpoint.unpack(bytes(data))
         if saved["shape"] != _shape(tracker.design):

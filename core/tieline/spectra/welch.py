@@ -32,6 +32,15 @@ class RollingWelch:
         self._kept = max(plant.spectrum.segments, plant.alarms.sustain)
         self.latest: Spectrum | None = None
 
+    @property
+    def has_room(self) -> bool:
+        """Whether the next frame leaves the segment incomplete."""
+        return len(self._rows) < self._length - 1
+
+    def push_one(self, f: Array) -> None:
+        """A frame with no flags, while there is room."""
+        self._rows.append()[:-1] = f
+
     def push(self, live: Live) -> Sequence[Spectrum]:
         """One spectrum for each segment that these frames complete."""
         last = self._length - len(self._rows) - 1

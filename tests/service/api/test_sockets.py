@@ -113,9 +113,11 @@ def test_two_feeds_share_a_plant_and_no_ack_covers_an_open_slot(server, plant_id
     t, Y = simulate(document, 60)
     order = np.argsort(np.arange(60) + np.random.default_rng(0).uniform(0, 4, 60))
     with server.socket(f"{plant_id}/ingest") as first, server.socket(f"{plant_id}/ingest") as second:
-        for k in order:
-            first.send(json.dumps({"t": t[k], "y": {"a": Y[k, 0], "c": Y[k, 2]}}))
-        wait_until(lambda: server.metric("tieline_frames_total", plant=plant_id) == 60)
+        # Messages that are read together share an ack, so the halves are kept apart.
+        for sent, half in ((30, order[order < 30]), (60, order[order >= 30])):
+            for k in half:
+                first.send(json.dumps({"t": t[k], "y": {"a": Y[k, 0], "c": Y[k, 2]}}))
+            wait_until(lambda sent=sent: server.metric("tieline_frames_total", plant=plant_id) == sent)
         second.send(json.dumps([{"t": t[k] + 0.002, "y": {"b": Y[k, 1]}} for k in range(30)]))
         assert receive(second)["seq"] == receive(first)["seq"] == server.status(plant_id)["seq"] == 29
         second.send(json.dumps([{"t": t[k] - 0.002, "y": {"b": Y[k, 1]}} for k in range(59, 29, -1)]))

@@ -9,7 +9,7 @@ import orjson
 from tieline_service.cluster.host import NotHere
 from tieline_service.cluster.relay.channel import Channel, LinkLost
 from tieline_service.cluster.relay.links import Links
-from tieline_service.runtime.plants import Feed, HistoryQuery, Json, Start, Subscription
+from tieline_service.runtime.plants import Feed, HistoryQuery, Json, Outlet, Start, Subscription
 from tieline_service.wire.frames import Message
 from tieline_service.wire.records import View
 
@@ -90,6 +90,9 @@ class _RemoteFeed:
     async def send(self, message: Message) -> None:
         await self._channel.send(message)
 
+    def send_now(self, messages: list[Message]) -> bool:
+        return False
+
     async def reply(self) -> str:
         reply: str = await self._channel.receive()
         return reply
@@ -106,6 +109,9 @@ class _RemoteSubscription:
     async def receive(self) -> Message:
         message: Message = await self._channel.receive()
         return message
+
+    def deliver_to(self, outlet: Outlet) -> None:
+        """Relayed messages all come through `receive`."""
 
     def close(self) -> None:
         self._channel.close()
