@@ -5,6 +5,8 @@ import re
 import unicodedata
 from typing import NamedTuple
 
+_EAST_ASIAN_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d\u3010\u3011", "()[][]")
+
 
 class Unit(NamedTuple):
     symbol: str
@@ -17,8 +19,12 @@ def _family(quantity: str, symbol: str, prefixes: str) -> list[Unit]:
     return [Unit(symbol, quantity, 1.0)] + [Unit(p + symbol, quantity, sizes[p]) for p in prefixes]
 
 
+def plain_brackets(label: str) -> str:
+    return label.translate(_EAST_ASIAN_BRACKETS)
+
+
 def _squeezed(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).strip().strip("[]()").replace(" ", "")
+    return unicodedata.normalize("NFKC", plain_brackets(text)).strip().strip("[]()").replace(" ", "")
 
 
 _UNITS = [
@@ -88,7 +94,9 @@ def _qualified_angle(text: str) -> Unit | None:
 def tidy_unit(text: str) -> str:
     """The usual symbol of a known unit; any other label as it stands."""
     unit = find_unit(text)
-    return unit.symbol if unit else text.strip().strip("[]()").strip("-").strip()
+    return (
+        unit.symbol if unit else unicodedata.normalize("NFC", text).strip().strip("[]()").strip("-").strip()
+    )
 
 
 def conversion(source: str, target: str) -> float | None:
@@ -105,7 +113,7 @@ def is_angle(unit: str) -> bool:
 
 def split_bracketed_unit(label: str) -> tuple[str, str]:
     """`Va (deg)` gives `Va`, `deg`. `x[1]`, `Bus (north)` and the phase in `Voltage (A)` are no units."""
-    match = _BRACKETED.fullmatch(label)
+    match = _BRACKETED.fullmatch(plain_brackets(label))
     if not match:
         return label, ""
     name, square, text = match[1], match[2] is not None, match[2] or match[3] or ""

@@ -420,3 +420,21 @@ def test_units_without_names(tmp_path):
 def test_tags_that_differ_only_in_case_are_told(tmp_path):
     table = read(saved(tmp_path, "time,tag,value\n0,Vm,1\n0,P,2\n1,VM,3\n1,P,4\n"))
     assert "'Vm' and 'VM'" in table.warnings
+
+
+@pytest.mark.parametrize("pair", ["\uff08{}\uff09", " \uff3b{}\uff3d", "\u3010{}\u3011"])
+def test_units_in_east_asian_brackets(tmp_path, pair):
+    table = read(saved(tmp_path, f"time{pair.format('ms')},Va{pair.format('deg')}\n0,1.5\n20,1.6\n40,1.4\n"))
+    assert (table.names, table.units, table.t) == (["Va"], ["deg"], near([0, 0.02, 0.04]))
+
+
+def test_a_tag_is_one_channel_however_its_accents_are_encoded(tmp_path):
+    rows = ["0,S\xfcd,1,m\xe8tre", "0,P,2,", "1,Su\u0308d,3,me\u0300tre", "1,P,4,"]
+    table = read(saved(tmp_path, "\n".join(["time,tag,value,unit", *rows, ""])))
+    assert (table.names, table["S\xfcd"]) == (["S\xfcd", "P"], near([1, 3]))
+
+
+@pytest.mark.parametrize("form", ["({})", "{}-"])
+def test_a_column_that_is_left_out_is_shown_by_a_cell_that_is_no_number(tmp_path, form):
+    rows = "".join(f"{row},1.5,{form.format(3 * row) if row else 0}\n" for row in range(20))
+    assert f"cells such as '{form.format(3)}' are not" in read(saved(tmp_path, f"t,a,b\n{rows}")).warnings

@@ -1,5 +1,6 @@
 """The names and units of a table's channels."""
 
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -45,6 +46,8 @@ class TagChannels:
     def place(self, tags: list[str], units: list[str], values: Floats) -> tuple[Integers, Floats]:
         """The channel number of each value, and the values in the unit that their tag first had."""
         width = len(self._group.values)
+        if not all(map(str.isascii, tags)):  # Systems encode the same accented letter in two ways.
+            tags = [unicodedata.normalize("NFC", tag) for tag in tags]
         numbers = np.array(
             [self._numbers.setdefault(tag, len(self._numbers)) for tag in tags], dtype=np.int64
         )

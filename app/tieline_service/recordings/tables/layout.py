@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from tieline_service.recordings.options import ReadOptions, RecordingError
 from tieline_service.recordings.recording import Journal, quoted
 from tieline_service.recordings.tables import vocabulary
-from tieline_service.recordings.tables.cells import Kind
+from tieline_service.recordings.tables.cells import Kind, kind_of
 from tieline_service.recordings.tables.header import Column
 from tieline_service.recordings.tables.quality import Quality, find_qualities
 from tieline_service.recordings.tables.time_columns import TimeColumns, find_times, named_column
@@ -171,7 +171,6 @@ def _report_unused(groups: list[Group], columns: list[Column], journal: Journal)
     for column in unused:
         if column.kind is Kind.TEXT and not groups[0].tags and _alternates(column):
             journal.warn(f"{column.title} was left out. If it names the signals, give it as --tag-column")
-        if column.kind is Kind.TEXT and column.cells[0].lstrip("-+$€£<>")[:1].isdigit():
-            journal.warn(
-                f"{column.title} was left out: cells such as {quoted(column.cells[:1])} are not numbers"
-            )
+        if column.kind is Kind.TEXT and column.cells[0].lstrip("-+$€£<>(")[:1].isdigit():
+            texts = [cell for cell in column.cells if kind_of(cell) is Kind.TEXT]
+            journal.warn(f"{column.title} was left out: cells such as {quoted(texts[:1])} are not numbers")

@@ -3,7 +3,7 @@
 import re
 
 from tieline_service.recordings.names import folded
-from tieline_service.recordings.units import find_unit
+from tieline_service.recordings.units import find_unit, plain_brackets
 
 
 def _set(words: str) -> frozenset[str]:
@@ -66,7 +66,7 @@ def is_time_name(label: str) -> bool:
     """`Time`, `t_ms` and `Timestamp (UTC)`, but not `Time error`, `T1` or `T [°C]`."""
     parts = words(label)
     if parts[:1] != ["t"]:
-        parts = words(re.sub(r"(?<=\w)\s*[(\[].*[)\]]$", "", label))
+        parts = words(re.sub(r"(?<=\w)\s*[(\[].*[)\]]$", "", plain_brackets(label)))
     return any(part in _TIME for part in parts) and all(
         part in _TIME or part in _TIME_QUALIFIERS or time_unit_of(part) for part in parts
     )
