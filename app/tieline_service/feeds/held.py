@@ -1,6 +1,7 @@
 """Report by exception: each tag's last value is held, up to an age, and sampled at the plant's slots."""
 
 import asyncio
+import logging
 import math
 import time
 from collections.abc import Awaitable, Callable, Sequence
@@ -11,7 +12,12 @@ import numpy as np
 from tieline_service.feeds.config import HeldConfig
 from tieline_service.feeds.outlet import Outlet
 
+log = logging.getLogger(__name__)
+
+# Until the service has told the plant's dt, values are sampled this often.
+EARLY_DT = 0.1
 _CLOCK_TOLERANCE = 2.0
+_LONGEST_STALL = 10.0
 
 
 class Report(NamedTuple):
@@ -77,15 +83,31 @@ class HeldValues:
 
 async def _send_on_slots(held: HeldValues, outlet: Outlet) -> None:
     """Slots are whole multiples of dt since 1970, which is where PMUs put their frames too."""
+    since = time.time()
+    if outlet.dt is None:
+        log.info("%s: values are buffered until the service is reached", outlet.name)
+    while (dt := outlet.dt) is None:
+        since = await _send_early(held, outlet, since)
     while True:
-        slot = math.floor(time.time() / outlet.dt) + 1
-        while abs(wait := slot * outlet.dt - time.time()) < outlet.dt + 1:  # else the clock has jumped
+        slot = math.ceil(since / dt)
+        while abs(wait := slot * dt - time.time()) < dt + 1:  # else the clock has jumped
             if wait > 0:
                 await asyncio.sleep(wait)
                 continue
-            await outlet.send(np.array([slot * outlet.dt]), np.array([held.sample(time.time())]))
+            await outlet.send(np.array([slot * dt]), np.array([held.sample(time.time())]))
             slot += 1
             await asyncio.sleep(0)
+        since = time.time()
+
+
+async def _send_early(held: HeldValues, outlet: Outlet, since: float) -> float:
+    """One sample for whichever slots turn out to lie in the next moment. Returns when that ended."""
+    values = held.sample(since)
+    await asyncio.sleep(EARLY_DT)
+    until = time.time()
+    if 0 < until - since < _LONGEST_STALL:  # else the clock has jumped
+        await outlet.send(np.array([since]), np.array([values]), until)
+    return until
 
 
 async def sample_while(held: HeldValues, outlet: Outlet, keep_connection: Awaitable[None]) -> None:

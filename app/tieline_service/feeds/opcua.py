@@ -14,11 +14,12 @@ from typing import Any
 from asyncua import ua
 from asyncua.client.client import Client
 from asyncua.common.node import Node
+from asyncua.common.subscription import Subscription
 from asyncua.ua.uaerrors import UaStatusCodeError, UaStringParsingError
 
 from tieline.errors import TielineError
 from tieline_service.feeds.config import OpcUaConfig
-from tieline_service.feeds.held import HeldValues, Report, sample_while
+from tieline_service.feeds.held import EARLY_DT, HeldValues, Report, sample_while
 from tieline_service.feeds.outlet import Outlet
 from tieline_service.feeds.source import FoundTag, SourceError, explain
 from tieline_service.recordings.recording import Channel
@@ -104,7 +105,6 @@ class OpcUaSource:
         return found
 
     async def run(self, outlet: Outlet) -> None:
-        await outlet.until_plant_known()  # values are sampled at its rate
         async with self._session() as client:
             nodes = {tag: node for tag in outlet.tags if (node := await _find(client, tag))}
             channels = [Channel(tag, await _unit(node)) for tag, node in nodes.items()]
@@ -113,18 +113,26 @@ class OpcUaSource:
                 raise SourceError("the server has none of the mapped tags")
             held = HeldValues(list(nodes), self._config, outlet.notices.warn)
             await _read(client, nodes, held)
-            period = min(max(500 * outlet.dt, _FASTEST_PUBLISHING_MS), _SLOWEST_PUBLISHING_MS)
-            subscription = await client.create_subscription(period, _Subscriber(nodes, held))
-            await subscription.subscribe_data_change(
-                list(nodes.values()), sampling_interval=ua.Double(period)
-            )
-            await sample_while(held, outlet, self._keep_reading(client, nodes, held))
+            await sample_while(held, outlet, self._keep_current(client, nodes, held, outlet))
 
-    async def _keep_reading(self, client: Client, nodes: dict[str, Node], held: HeldValues) -> None:
+    async def _keep_current(
+        self, client: Client, nodes: dict[str, Node], held: HeldValues, outlet: Outlet
+    ) -> None:
         """A subscription is silent when only the timestamp moves, and also when the server is gone."""
         while True:
-            await asyncio.sleep(min(self._config.max_age / 3, self._config.timeout))
-            await _read(client, nodes, held)
+            dt = outlet.dt
+            subscription = await _subscribe(client, nodes, held, dt or EARLY_DT)
+            while outlet.dt == dt:
+                await asyncio.sleep(min(self._config.max_age / 3, self._config.timeout))
+                await _read(client, nodes, held)
+            await subscription.delete()
+
+
+async def _subscribe(client: Client, nodes: dict[str, Node], held: HeldValues, dt: float) -> Subscription:
+    period = min(max(500 * dt, _FASTEST_PUBLISHING_MS), _SLOWEST_PUBLISHING_MS)
+    subscription = await client.create_subscription(period, _Subscriber(nodes, held))
+    await subscription.subscribe_data_change(list(nodes.values()), sampling_interval=ua.Double(period))
+    return subscription
 
 
 async def _read(client: Client, nodes: dict[str, Node], held: HeldValues) -> None:

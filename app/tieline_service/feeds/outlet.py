@@ -60,10 +60,19 @@ class _Form(NamedTuple):
 
 
 class _Rows(NamedTuple):
+    """With `until`, one row that holds for every slot from its time to that one."""
+
     outlet: "Outlet"
     form: _Form
     t: Floats
     values: Floats
+    until: float | None = None
+
+    def on_slots(self, dt: float) -> "_Rows":
+        if self.until is None:
+            return self
+        t = dt * np.arange(math.ceil(self.t[0] / dt), math.ceil(self.until / dt))
+        return _Rows(self.outlet, self.form, t, self.values.repeat(len(t), axis=0))
 
 
 class Gate:
@@ -73,13 +82,13 @@ class Gate:
     _send: Send
 
     def __init__(self, buffer: int) -> None:
-        self.opened = asyncio.Event()
+        self.is_open = False
         self.held = self.dropped = 0
         self._buffer = buffer
         self._rows: deque[_Rows] = deque()
 
     async def put(self, rows: _Rows) -> None:
-        if self.opened.is_set():
+        if self.is_open:
             await self._forward(rows)
             return
         self._rows.append(rows)
@@ -96,14 +105,14 @@ class Gate:
         while self._rows:
             await self._forward(self._take_oldest())
             await asyncio.sleep(0)  # a long backlog must not starve the sources
-        self.opened.set()
+        self.is_open = True
 
     def _take_oldest(self) -> _Rows:
         self.held -= len(self._rows[0].t)
         return self._rows.popleft()
 
     async def _forward(self, rows: _Rows) -> None:
-        await self._send(rows.outlet.frames_for(self.plant, rows))
+        await self._send(rows.outlet.frames_for(self.plant, rows.on_slots(self.plant.dt)))
 
 
 class Outlet:
@@ -120,12 +129,9 @@ class Outlet:
         self._factors, self._every = np.ones(len(mapping)), 1
 
     @property
-    def dt(self) -> float:
-        """The plant's. Known once `until_plant_known` has returned."""
-        return self._gate.plant.dt
-
-    async def until_plant_known(self) -> None:
-        await self._gate.opened.wait()
+    def dt(self) -> float | None:
+        """The plant's, once the service has been reached."""
+        return self._gate.plant.dt if self._gate.is_open else None
 
     def describe(self, channels: Sequence[Channel], summary: str, rate: float | None = None) -> None:
         """Name the columns of the rows to come. A channel that cannot be served is sent as missing."""
@@ -145,11 +151,11 @@ class Outlet:
                 self.columns[index] = found[entry.tag]
         self._form = _Form(tuple(units), rate)
 
-    async def send(self, t: Floats, values: Floats) -> None:
+    async def send(self, t: Floats, values: Floats, until: float | None = None) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
             mapped = values[:, self.columns] * self._gains + self._offsets
         self.frames += len(t)
-        await self._gate.put(_Rows(self, self._form, t, mapped))
+        await self._gate.put(_Rows(self, self._form, t, mapped, until))
 
     def frames_for(self, plant: PlantOutline, rows: _Rows) -> list[Frame]:
         """The rows on the plant's slots, in its units."""

@@ -4,8 +4,10 @@ import asyncio
 import math
 import socket
 import struct
+import time
 from contextlib import asynccontextmanager
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 from zoneinfo import ZoneInfo
 
 import c104
@@ -16,6 +18,7 @@ from asyncua.crypto.permission_rules import User, UserRole
 
 from tests.service.feeds.bridging import bridging, static, until, until_latest
 from tests.service.recordings.reading import near, utc
+from tests.support.nats_nodes import Proxy
 from tieline import TielineError
 from tieline_service.feeds.config import HeldConfig, source_at
 from tieline_service.feeds.discovery import discover
@@ -208,3 +211,48 @@ def test_iec104(tmp_path, server, plant_id, caplog):
         rtu.stop()
     assert {round(record["f"][0], 1) for record in server.history(plant_id)} == {80.5, 81}
     assert set(received) == {100}, "only interrogations may reach the station"
+
+
+def test_both_are_buffered_until_the_service_is_first_reached(tmp_path, server, plant_id, caplog):
+    caplog.set_level("INFO")
+    from_opc, from_rtu = f"{plant_id}-opc", f"{plant_id}-rtu"
+    for name in (from_opc, from_rtu):
+        server.register(name, static("y", dt=0.04))
+    proxy = Proxy([server.port])
+    proxy.cut()
+    rtu = c104.Server(ip="127.0.0.1", port=(port := free_port()))
+    rtu.add_station(common_address=47).add_point(11, c104.Type.M_ME_NC_1).value = 80.5
+
+    def bridge(name, address, tag):
+        (tmp_path / name).mkdir()
+        source = f'sources.scada = {{ address = "{address}", max_age = 600, map = {{ y = "{tag}" }} }}'
+        return bridging(tmp_path / name, SimpleNamespace(url=f"http://127.0.0.1:{proxy.port}"), name, source)
+
+    async def main():
+        async with (
+            proxy.running(),
+            opcua_server(tmp_path) as (_, address, volts, _),
+            bridge(from_opc, address, "ns=2;s=V"),
+            bridge(from_rtu, f"iec104://127.0.0.1:{port}/47", 11),
+        ):
+            await until(lambda: caplog.text.count("values are buffered") == 2)
+            away = time.time()
+            await asyncio.sleep(0.5)
+            proxy.mend()
+            await write(volts, 231.0)
+            await until_latest(server, from_opc, {0: 231})
+            await until(lambda: (server.status(from_rtu)["t"] or 0) > away + 0.5)
+        return away
+
+    rtu.start()
+    try:
+        away = asyncio.run(main())
+    finally:
+        rtu.stop()
+    for name, value in ((from_opc, 230), (from_rtu, 80.5)):
+        first = [record for record in server.history(name) if record["t"] >= away][:5]
+        assert [record["t"] for record in first] == near(
+            [0.04 * (math.ceil(away / 0.04) + k) for k in range(5)]
+        )
+        assert [record["f"][0] for record in first] == near([value] * 5, 1e-4)
+        assert not any("gap" in record["flags"] for record in first)

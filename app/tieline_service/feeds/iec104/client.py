@@ -121,7 +121,6 @@ class Iec104Source:
             return sorted(found.values(), key=lambda tag: int(tag.name))
 
     async def run(self, outlet: Outlet) -> None:
-        await outlet.until_plant_known()  # values are sampled at its rate
         held = HeldValues(outlet.tags, self._config, outlet.notices.warn)
         unheard = set(outlet.tags)
 
