@@ -25,12 +25,17 @@ def frames(start, stop):
     return T0 + DT * k, ((k * k * 7919 % 1009 - 504) / 512)[:, np.newaxis]
 
 
-def write_release():
-    with TemporaryDirectory() as folder, Server(folder) as server, Client(server.url) as client:
+def fill(server):
+    with Client(server.url) as client:
         for document, span in ((LAGGED | {"R": 1}, (0, REPLACED)), (LAGGED, (REPLACED, STORED))):
             client.register("north", document)
             with client.feed("north") as feed:
                 feed.send_rows(*frames(*span))
+
+
+def write_release():
+    with TemporaryDirectory() as folder, Server(folder) as server:
+        fill(server)
         server.stop()
         token = run_tieline("token", "create", "--role", "admin", "--data-dir", server.data_dir).stdout
         RELEASES.mkdir(exist_ok=True)
@@ -45,9 +50,12 @@ def test_a_released_data_folder_opens_and_carries_on(start_server, tmp_path, rel
     with zipfile.ZipFile(RELEASES / f"{release}.zip") as archive:
         archive.extractall(tmp_path / "old")
     server = start_server(data_dir=tmp_path / "old", retention_hours=1e9)
-    assert server.http.get("/v1/plants").status_code == 401
+    assert_carries_on(server, (tmp_path / "old" / "token.txt").read_text())
 
-    with Client(server.url, (tmp_path / "old" / "token.txt").read_text()) as client:
+
+def assert_carries_on(server, token):
+    assert server.http.get("/v1/plants").status_code == 401
+    with Client(server.url, token) as client:
         with client.feed("north") as feed:
             feed.send_rows(*frames(0, STORED + MORE))
         assert (feed.ignored, feed.seq, client.plant("north")["revision"]) == (STORED, STORED + MORE - 1, 2)
