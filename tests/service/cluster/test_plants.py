@@ -6,8 +6,10 @@ import socket
 
 import numpy as np
 import pytest
+from playwright.sync_api import expect
 from websockets.exceptions import ConnectionClosed
 
+from tests.service.dashboard.visit import Visit, chromium
 from tests.support.nats_nodes import Nodes, name_of, owned_by
 from tests.support.samples import (
     LAGGED,
@@ -19,6 +21,8 @@ from tests.support.samples import (
 )
 from tests.support.server import of_type, receive, receive_until, run_tieline, wait_until
 from tieline_service.client import Client
+from tieline_service.cluster.ownership import waiting_summary
+from tieline_service.cluster.registry import Listing, Placement
 from tieline_service.names import TOPICS
 
 MIB = 1024 * 1024
@@ -161,6 +165,25 @@ def test_new_plants_are_spread_evenly_and_every_node_lists_them_all(pair):
         assert node.http.get("/").status_code == 200
     for plant_id in ids:
         assert pair[1].http.delete(f"/v1/plants/{plant_id}").status_code == 204
+
+
+def test_the_dashboard_follows_a_plant_through_the_other_node(north):
+    _, other = north
+    frames = as_frames(*simulate(LAGGED, 300))
+    other.post("north", frames[:200])
+    with chromium() as browser:
+        user = Visit(browser, other.url, "#/plants/north")
+        user.expect_latest(other, "north", "x1")
+        other.post("north", frames[200:])
+        user.expect_latest(other, "north", "x1")
+        user.expect_ink(user.card("Spectrum"), "settled")
+
+        # The real answer between two owners lasts too briefly to be sure of seeing it.
+        moving = waiting_summary("north", Listing(Placement("log", "", 1), 1), "It is moving.")
+        user.page.route("**/v1/plants", lambda route: route.fulfill(json=[moving]))
+        user.page.evaluate("location.hash = '#/'")
+        expect(user.page.locator(".fleet tbody td")).to_have_text(["Starting", *["\N{EN DASH}"] * 4])
+        user.check()
 
 
 def test_a_token_works_and_is_revoked_on_every_node(pair, north):

@@ -3,8 +3,11 @@
 import json
 import re
 import time
+from contextlib import contextmanager
 
-from playwright.sync_api import expect
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support.programs import program
 
 _DROP = """([name, text]) => {
   const dataTransfer = new DataTransfer();
@@ -22,6 +25,23 @@ _INK = """(canvas, name) => {
   }
   return count;
 }"""
+_QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
+]
+
+expect.set_options(timeout=45_000)
+
+
+@contextmanager
+def chromium():
+    path = program("chromium", "chromium-browser", "google-chrome")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=_QUIET)
 
 
 class Visit:

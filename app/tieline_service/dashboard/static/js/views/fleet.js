@@ -3,7 +3,7 @@
 import { button, card, el, setText, table } from "../dom.js";
 import { number, some, timestamp, UNKNOWN } from "../format.js";
 import { plantLink } from "../route.js";
-import { badge, HEALTH, healthOf, lastFrameText, rateText, showHealth } from "./health.js";
+import { badge, HEALTH, healthOf, isRunning, lastFrameText, rateText, showHealth } from "./health.js";
 
 const COLUMNS = ["Plant", "Health", "Rate", "Last frame", "Missing channels", "Alarms"];
 const URGENCY = Object.keys(HEALTH);
@@ -99,10 +99,11 @@ class Row {
     setText(rate, rateText(status));
     setText(lastFrame, lastFrameText(status, fleet));
     lastFrame.title = status?.t == null ? "" : `Stamped ${timestamp(status.t)}`;
-    showList(missing, status?.missing, "warn");
+    const known = isRunning(status) ? status : null;
+    showList(missing, known?.missing, "warn");
     showList(
       alarms,
-      status?.alarms.map((alarm) => `${number(alarm.freq)} Hz on ${alarm.input}`),
+      known?.alarms.map((alarm) => `${number(alarm.freq)} Hz on ${alarm.input}`),
       "bad",
     );
   }

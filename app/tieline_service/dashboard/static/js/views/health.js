@@ -32,13 +32,18 @@ export function showHealth(node, health) {
   if (node.dataset.tone !== tone) node.dataset.tone = tone;
 }
 
+/** A plant that is opening, moving between nodes or failed has a status, but no figures in it. */
+export function isRunning(status) {
+  return Boolean(status) && !["starting", "failed"].includes(status.health);
+}
+
 export function rateText(status) {
   if (!status?.nominal_rate) return UNKNOWN;
   return `${status.rate < 10 ? number(status.rate, 2) : Math.round(status.rate)} of ${number(status.nominal_rate)} /s`;
 }
 
 export function lastFrameText(status, fleet) {
-  if (!status) return UNKNOWN;
+  if (!isRunning(status)) return UNKNOWN;
   return ago(status.age == null ? null : status.age + fleet.age);
 }
 
