@@ -1,6 +1,7 @@
 """The step of a random-walk input, fitted to a recording by maximum likelihood."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,32 +16,101 @@ _FEWEST_FRAMES = 50
 # Decades of input_scale. The likelihood can be flat far from its peak, so each is tried before refining.
 _DECADES = range(-6, 5)
 _REFINEMENTS = 12
+# A recording is still or busy for this many frames at a time.
+_STRETCH = 64
+# A model must gain this much log-likelihood to beat a simpler one.
+_DECISIVE = 10.0
+# Bursts take under half of the time, and hold at least this share of the input's movement.
+_MOST_MOVEMENT = 0.8
+
+
+class _Bursts(NamedTuple):
+    """A walk whose step is 10^`busy` for a `share` of the time, and 10^`still` for the rest."""
+
+    log_likelihood: float
+    still: float
+    busy: float
+    share: float
+
+    @property
+    def dominate(self) -> bool:
+        busy, still = self.share * 100**self.busy, (1 - self.share) * 100**self.still
+        return self.share < 0.5 and busy > _MOST_MOVEMENT * (busy + still)
 
 
 def fit_input_step(
-    plant: Plant, Y: ArrayLike, U: ArrayLike | None = None, *, progress: Callable[[float], None] | None = None
+    plant: Plant,
+    Y: ArrayLike,
+    U: ArrayLike | None = None,
+    *,
+    progress: Callable[[float], None] | None = None,
+    warn: Callable[[str], None] | None = None,
 ) -> Plant:
     """The plant with `input_model: random_walk` and the `input_step` under which the frames are likeliest.
 
-    The log-likelihood is the sum over frames of log|det whitener| - |whitener innovation|^2 / 2.
+    Where the input moves only in bursts, one step for all frames would mostly measure the stillness, and its
+    filter would miss the bursts. A still and a busy step are then fitted together, and the busy one is given.
+    `warn` is told of that, and of a recording in which the input does not move.
+
     Raises `PlantError` if a random walk cannot be seen on this plant, `FrameError` for too little data.
     """
     frames = _without_faults(_walking(plant, 10.0 ** _DECADES[-1]), Y, U)
-    tried: dict[float, float] = {}
+    start_width = _start_width(plant, frames, U)
+    tried: dict[float, Array] = {}
 
-    def cost(decade: float) -> float:
-        try:
-            tried[decade] = -_log_likelihood(_walking(plant, 10.0**decade), frames, U)
-        except PlantError:
-            tried[decade] = np.inf
-        if progress:
-            progress(min(1.0, len(tried) / (len(_DECADES) + _REFINEMENTS)))
+    def by_stretch(decade: float) -> Array:
+        if decade not in tried:
+            tried[decade] = _log_likelihoods(plant, 10.0**decade, start_width, frames, U)
+            if progress:
+                progress(min(1.0, len(tried) / (len(_DECADES) + 2 * _REFINEMENTS)))
         return tried[decade]
 
-    best = min(_DECADES, key=cost)
+    def with_bursts(decade: float) -> _Bursts:
+        by_stretch(decade)
+        return _likeliest_bursts(tried, decade)
+
+    best, warning = _peak(lambda decade: by_stretch(decade).sum()), None
+    # The first stretch is left out of this: what remains of the start could pass for a burst.
+    to_beat = max(stretches[1:].sum() for stretches in tried.values()) + _DECISIVE
+    if max(map(with_bursts, list(tried))).log_likelihood > to_beat:
+        bursts = with_bursts(_peak(lambda decade: with_bursts(decade).log_likelihood))
+        if bursts.dominate and bursts.busy > best:
+            best, warning = bursts.busy, _bursts_text(bursts, best)
+    elif tried[best].sum() < tried[_DECADES[0]].sum() + _DECISIVE:
+        warning = (
+            "The input barely moves in this recording, so the fitted step would not follow a disturbance. "
+            "Fit to a recording with more activity."
+        )
+    if warn and warning:
+        warn(warning)
+    return _walking(plant, float(f"{10.0**best:.3g}"))
+
+
+def _peak(score: Callable[[float], float]) -> float:
+    coarse = max(_DECADES, key=score)
     options = {"xatol": 0.005, "maxiter": _REFINEMENTS}
-    minimize_scalar(cost, bounds=(best - 1, best + 1), method="bounded", options=options)
-    return _walking(plant, float(f"{10.0 ** min(tried, key=tried.__getitem__):.3g}"))
+    # A step that cannot be designed scores minus infinity, which the search's parabolas turn into NaN.
+    with np.errstate(invalid="ignore"):
+        found = minimize_scalar(lambda at: -score(at), bounds=(coarse - 1, coarse + 1), options=options)
+    return max(coarse, float(found.x), key=score)
+
+
+def _likeliest_bursts(tried: dict[float, Array], busy: float) -> _Bursts:
+    """Each stretch is busy or still at random, and is scored by the filter that had that step throughout."""
+    stills = [decade for decade in tried if decade <= busy]
+    shares = np.geomspace(1 / (1 + len(tried[busy])), 0.95, 16)[:, None, None]
+    as_still = np.log1p(-shares) + np.array([tried[decade][1:] for decade in stills])
+    totals = np.logaddexp(as_still, np.log(shares) + tried[busy][1:]).sum(axis=2)
+    share, still = np.unravel_index(totals.argmax(), totals.shape)
+    return _Bursts(float(totals.max()), stills[still], busy, shares[share].item())
+
+
+def _bursts_text(bursts: _Bursts, single: float) -> str:
+    return (
+        f"One random walk fits badly: the input moves in bursts, for about {100 * bursts.share:.2g}% of the "
+        f"recording. The step given is that of the bursts. The likeliest for all frames, {10**single:.2g}, "
+        "would be smoother between them but would lag them."
+    )
 
 
 def _walking(plant: Plant, step: float) -> Plant:
@@ -61,11 +131,23 @@ def _without_faults(plant: Plant, Y: ArrayLike, U: ArrayLike | None) -> Array:
     return np.where(present, np.asarray(Y, np.float64).reshape(present.shape), np.nan)
 
 
-def _log_likelihood(plant: Plant, Y: Array, U: ArrayLike | None) -> float:
-    estimator = Estimator(plant)
-    estimator._careful.drops_faulty = False
+def _start_width(plant: Plant, Y: Array, U: ArrayLike | None) -> float:
+    """A start away from the operating point must be allowed for, or only a large step would explain it."""
+    estimator = Estimator(Plant.from_dict(plant.to_dict() | {"estimator": {}}))
+    estimator.run(Y, U)
+    return estimator._careful.measured_width
+
+
+def _log_likelihoods(plant: Plant, step: float, start_width: float, Y: Array, U: ArrayLike | None) -> Array:
+    """For each stretch, the sum over its frames of log|det whitener| - |whitener innovation|^2 / 2."""
+    starts = np.arange(0, len(Y), _STRETCH)
+    try:
+        estimator = Estimator(_walking(plant, step))
+    except PlantError:
+        return np.full(len(starts), -np.inf)
+    estimator._careful.believe_all(start_width)
     estimate = estimator.run(Y, U)
-    total = -0.5 * float(np.square(estimate._values[:, estimate._at.e]).sum())
-    for frames, gain, _ in estimate._spans:
-        total += frames * np.linalg.slogdet(gain.whitener[: gain.present.sum(), gain.present]).logabsdet
-    return total
+    counts, gains, _ = zip(*estimate._spans, strict=True)
+    volumes = [np.linalg.slogdet(g.whitener[: g.channel_count, g.present]).logabsdet for g in gains]
+    misfit = np.square(estimate._values[:, estimate._at.e]).sum(axis=1)
+    return np.add.reduceat(np.repeat(volumes, counts) - misfit / 2, starts)

@@ -39,8 +39,12 @@ def fit(
         if len(table) >= frames or (slots.restart and len(table)):
             break
         table = np.vstack([table, slots.Y if slots.U is None else np.hstack([slots.Y, slots.U])])[:frames]
+    Y, U = np.hsplit(table, [len(model.outputs)])
+    warnings: list[str] = []
     with progress_bar("Fitting") as show:
-        fitted = fit_input_step(model, *np.hsplit(table, [len(model.outputs)]), progress=show)
+        fitted = fit_input_step(model, Y, U, progress=show, warn=warnings.append)
+    for warning in warnings:
+        print_warning(warning)
     step = fitted.estimator.input_step
     typer.echo(f"input_step is {step:g} of input_scale per frame, fitted to {len(table)} frames.", err=True)
     with whole_file(output) as stream:

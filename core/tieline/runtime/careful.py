@@ -38,10 +38,17 @@ class CarefulStep:
         self.ordinary_size = float(min(self._y_limit.min(), self._u_limit.min(initial=np.inf)))
         self.schedule, self.screen = GainSchedule(self._steady), Screen(design)
         self._angles = Unwrapper(point.y[self._at.angle_channels], self._steady.rotates)
-        self.drops_faulty = True
+        self._drops_faulty = True
+        # How far off the start was found to be. Only a fit reads it, so it is not saved.
+        self.measured_width = 0.0
         vector[self._at.one], self._memory[self._at.last_u] = 1.0, point.u
         self._memory[self._at.last_angles] = point.y[self._at.angle_channels]
         self._begin(0.0)
+
+    def believe_all(self, start_width: float) -> None:
+        """For a likelihood: drop no channel, and start only once, with this spread."""
+        self._drops_faulty = False
+        self._begin(start_width)
 
     def _begin(self, width: float) -> None:
         self.schedule.restart(width)
@@ -114,7 +121,7 @@ class CarefulStep:
             return self._attempt(seq, y, present, self._steady.held)
 
         attempt = self._attempt(seq, y, present)
-        if not self.drops_faulty:
+        if not self._drops_faulty:
             return attempt
         while self._trial_frames and not self.screen.fits(attempt) and (width := self._next_width()):
             wider = Attempt.of(self._model, self.schedule.first_gain(width, present), 0 * self._origin, y)
@@ -140,7 +147,7 @@ class CarefulStep:
             return None
         u = self._memory[self._at.last_u] - self._plant.operating_point.u
         start = self._start.after(self._steady, gain, self.schedule.channels(gain.present), y, u)
-        self._start = None if start.is_measured else start
+        self._start, self.measured_width = None if start.is_measured else start, start.width
         beyond = start.width**2 - self.schedule.start_width**2
         return math.sqrt(beyond) * start.error if beyond > 0 else None
 

@@ -56,9 +56,11 @@ def test_the_best_random_walk_meets_the_reference(shared, row):
     assert min(errors) <= 1.1 * REFERENCE[row][4]
 
 
-def test_a_fitted_walk_beats_having_no_model_of_the_input(shared):
-    data = recording(shared, "wscc9", "sparse", "step")
-    assert data.d_error(track(fit_input_step(data.plant(), data.y), data.y).settled.d) < 47.0 / 4
+def test_a_walk_fitted_to_a_single_jump_meets_the_reference(shared):
+    row = ("wscc9", "sparse_nmp", "step")
+    data = recording(shared, *row)
+    fitted = fit_input_step(data.plant(), data.y)
+    assert data.d_error(track(fitted, data.y).settled.d) <= 1.1 * REFERENCE[row][4]
 
 
 @both_grids
