@@ -123,15 +123,11 @@ class Pipeline:
             self._log_rows(rows, began)
             self._publish(update)
 
-    def advance_one(self, t: float, row: bytes) -> None:
+    def advance_one(self, t: float, values: list[float], row: bytes) -> None:
         """The fast path, while the hub `takes_briefs`."""
-        began, outputs = self._prepare(1), self._outputs
-        frame = np.frombuffer(row, FLOAT, offset=8)
+        began = self._prepare(1)
         try:
-            if len(frame) == outputs:
-                result = self.tracker.step(t, frame, None)
-            else:
-                result = self.tracker.step(t, frame[:outputs], frame[outputs:])
+            result = self.tracker.step(t, values)
         except Exception:
             self._survive(np.frombuffer(row, FLOAT)[None])
             return

@@ -7,7 +7,7 @@ import reprlib
 import struct
 from collections.abc import Sequence
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -70,15 +70,16 @@ class FrameDecoder:
         self._pack = struct.Struct(f"<{self._width}d").pack
         self._complete = (1 << sum(self._sizes)) - 1
 
-    def decode_one(self, message: Message) -> tuple[float, bytes] | None:
-        """The fastest path: the time and the row of a lone JSON frame that lacks nothing, or else None."""
+    def decode_one(self, message: Message) -> tuple[float, list[float], bytes] | None:
+        """The fastest path: t, the values and the packed row of a lone JSON frame that lacks nothing."""
         if type(message) is not str:
             return None
         try:
             parsed = _decode_plain(message)
             (frame,) = parsed if isinstance(parsed, list) else (parsed,)
             if len(frame.y) == self._sizes[0] and frame.t is not None and abs(frame.t) <= _LATEST_TIME:
-                return frame.t, self._pack(frame.t, *frame.y, *frame.u)
+                values: Any = frame.y + frame.u  # Packing refuses a null among them.
+                return frame.t, values, self._pack(frame.t, *values)
         except (ValueError, msgspec.DecodeError, struct.error):
             pass
         return None

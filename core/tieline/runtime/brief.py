@@ -1,10 +1,14 @@
 """The tracker's fast path for a feed in real time: one frame a call, in plain numbers, with no error bars."""
 
+from functools import partial
+from struct import Struct
 from typing import NamedTuple
 
 import numpy as np
 
-from tieline.arrays import Array
+from tieline.design.design import Design
+from tieline.plant import Plant
+from tieline.runtime.estimator import Estimate
 from tieline.runtime.records import Update
 from tieline.runtime.tracker import Tracker
 
@@ -19,19 +23,25 @@ class Brief(NamedTuple):
 
 
 class BriefTracker(Tracker):
-    def step(self, t: float, y: Array, u: Array | None) -> tuple[Brief, Brief] | Update:
+    def __init__(self, plant: Plant | Design, seq: int = 0) -> None:
+        super().__init__(plant, seq)
+        # This fills the estimator's input several times faster than NumPy does from a list.
+        self._fill = partial(Struct(f"{self._at.u.stop}d").pack_into, self._estimator._vector.data, 0)
+
+    def step(self, t: float, frame: list[float]) -> tuple[Brief, Brief] | Update:
         """The live and the settled record of an uneventful frame, or else `process` with `judge=False`.
 
-        The two are one object where a plant settles at once.
+        `frame` is y, then u. The two records are one object where a plant settles at once.
         """
-        seq, at = self._estimator._seq, self._at
-        estimate = self._estimator.step(y, u)
-        values, (_, gain, fade) = estimate._values, estimate._spans[0]
-        ordinary = gain is self._gain and not (estimate.flags or estimate.events) and self._welch.has_room
-        if ordinary and not self._settles_at_once:
-            ordinary = self._smoother.is_calm and (fade is None or fade.until < seq)
-        if not ordinary:
-            return self._follow(seq, np.array([t]), estimate)
+        estimator, at = self._estimator, self._at
+        self._fill(*frame)
+        seq, values = estimator._seq, estimator._step_ordinary()
+        if values is None:
+            return self._follow(seq, np.array([t]), estimator._step_unusual())
+        if estimator._flags or not (self._welch.has_room and (self._settles_at_once or self._is_calm(seq))):
+            return self._follow(
+                seq, np.array([t]), Estimate(values, at, estimator._flags, (), estimator._spans)
+            )
         numbers = values.tolist()
         live = Brief(seq, t, numbers[at.x], numbers[at.f])
         self._welch.push_one(values[at.f])
@@ -41,3 +51,7 @@ class BriefTracker(Tracker):
         self._blind.push_one(signal)
         then, settled = self._smoother.push_one(t, values[at.x], signal)
         return live, Brief(seq - self.design.lag, then, settled[: self._n], settled[self._n :])
+
+    def _is_calm(self, seq: int) -> bool:
+        fade = self._estimator._spans[0].fade
+        return self._smoother.is_calm and (fade is None or fade.until < seq)

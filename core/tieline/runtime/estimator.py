@@ -88,16 +88,26 @@ class Estimator:
         self._y[:] = y
         if self._q or u is not None:
             self._u[:] = np.nan if u is None else _as_frames("u", u, self.design.plant.known_inputs, 1)
+        if (out := self._step_ordinary()) is None:
+            return self._step_unusual()
+        return Estimate(out, self._at, self._flags, (), self._spans)
+
+    def _step_ordinary(self) -> Array | None:
+        """Advance over the frame that is in the vector, unless it needs care."""
         # BLAS is called directly: at this size NumPy's dispatch would cost more than the arithmetic.
         if self._calm and dnrm2(self._vector, self._p + self._q) < self._ordinary_size:
-            out, at = dgemv(1.0, self._matrix, self._vector), self._at
+            out: Array = dgemv(1.0, self._matrix, self._vector)
+            at = self._at
             if (not self._a or dnrm2(out, 2 * self._a, at.jumps.start) < JUMP) and (
                 not self._parity
                 or self._misfit.accept_one(ddot(out, out, self._parity, at.e.start, 1, at.e.start))
             ):
                 self._memory[:] = out[at.memory]
                 self._seq += 1
-                return Estimate(out, at, self._flags, (), self._spans)
+                return out
+        return None
+
+    def _step_unusual(self) -> Estimate:
         out, events = np.zeros(len(self._matrix)), list[Event]()
         flags, span = self._step_carefully(self._y, self._u, out, events)
         return Estimate(out, self._at, flags, events, (span,))

@@ -21,7 +21,7 @@ def test_brief_steps_equal_process(name):
     y = np.vstack([calm[:300], eventful(plant)[1], calm[300:]])
     fast, plain, briefs = BriefTracker(design, seq=7), Tracker(design, seq=7), 0
     for k, frame in enumerate(y):
-        result, expected = fast.step(k / 50, frame, None), plain.process([k / 50], frame[None], judge=False)
+        result, expected = fast.step(k / 50, list(frame)), plain.process([k / 50], frame[None], judge=False)
         if isinstance(result, Update):
             assert (result.events, len(result.spectra)) == (expected.events, len(expected.spectra))
             assert_allclose(result.live.x_std, expected.live.x_std, rtol=1e-12)
