@@ -32,9 +32,12 @@ class Table(NamedTuple):
     rows: Rows
 
 
+def header(kind: Kind, count: int, sizes: tuple[int, int]) -> bytes:
+    return _HEADER.pack(_MAGIC, _VERSION, kind, count, *sizes)
+
+
 def pack(table: Table) -> bytes:
-    header = _HEADER.pack(_MAGIC, _VERSION, table.kind, len(table.rows), *table.sizes)
-    return header + table.rows.astype(FLOAT, copy=False).tobytes()
+    return header(table.kind, len(table.rows), table.sizes) + table.rows.astype(FLOAT, copy=False).tobytes()
 
 
 def unpack(message: bytes) -> Table:

@@ -17,6 +17,8 @@ from tieline_service.wire import binary
 from tieline_service.wire.binary import Rows
 
 Message = str | bytes
+# t; y and u; and all three as a row of the log.
+OneFrame = tuple[float, list[float], bytes]
 
 # The year 5138 in seconds, but 1973 in milliseconds.
 _LATEST_TIME = 1e11
@@ -67,19 +69,20 @@ class FrameDecoder:
             "y": {name: 1 + index for index, name in enumerate(outputs)},
             "u": {name: 1 + len(outputs) + index for index, name in enumerate(known_inputs)},
         }
-        self._pack = struct.Struct(f"<{self._width}d").pack
+        self._row = struct.Struct(f"<{self._width}d")
+        self._header_of_one = binary.header(binary.Kind.FRAMES, 1, self._sizes)
         self._complete = (1 << sum(self._sizes)) - 1
 
-    def decode_one(self, message: Message) -> tuple[float, list[float], bytes] | None:
-        """The fastest path: t, the values and the packed row of a lone JSON frame that lacks nothing."""
-        if type(message) is not str:
-            return None
+    def decode_one(self, message: Message) -> OneFrame | None:
+        """The fastest path: None unless the message is one faultless frame that lacks nothing."""
+        if isinstance(message, bytes):
+            return self._decode_one_row(message)
         try:
             parsed = _decode_plain(message)
             (frame,) = parsed if isinstance(parsed, list) else (parsed,)
             if len(frame.y) == self._sizes[0] and frame.t is not None and abs(frame.t) <= _LATEST_TIME:
                 values: Any = frame.y + frame.u  # Packing refuses a null among them.
-                return frame.t, values, self._pack(frame.t, *values)
+                return frame.t, values, self._row.pack(frame.t, *values)
         except (ValueError, msgspec.DecodeError, struct.error):
             pass
         return None
@@ -111,6 +114,13 @@ class FrameDecoder:
             return self._decode_text(message) if isinstance(message, str) else self._decode_binary(message)
         except BadFrame as error:
             return Frames(np.empty((0, self._width))), [error]
+
+    def _decode_one_row(self, message: bytes) -> OneFrame | None:
+        row = message[len(self._header_of_one) :]
+        if len(row) != self._row.size or not message.startswith(self._header_of_one):
+            return None
+        t, *values = self._row.unpack(row)
+        return (t, values, row) if abs(t) <= _LATEST_TIME and math.isfinite(sum(values)) else None
 
     def _decode_binary(self, message: bytes) -> tuple[Frames, list[BadFrame]]:
         kind, sizes, rows = binary.unpack(message)

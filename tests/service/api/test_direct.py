@@ -18,6 +18,7 @@ from tests.support.samples import LAGGED, THREE_SENSORS, as_frames, assert_recor
 from tests.support.server import of_type, receive, receive_until
 from tieline import Plant, Tracker
 from tieline_service.api.direct import DIRECT, DirectSocket
+from tieline_service.wire import binary
 
 SIZES = (0, 1, 125, 126, 127, 300, 65_535, 65_536, 70_000)
 
@@ -173,7 +174,9 @@ def test_a_feed_in_real_time_gives_the_records_and_acks_of_one_batch(server, pla
     ):
         records = []
         for seq, frame in enumerate(frames):
-            feed.send(json.dumps(frame if seq % 2 else [frame]))
+            row = np.array([[frame["t"], *frame["y"], *frame.get("u", ())]], float)
+            packed = binary.pack(binary.Table(binary.Kind.FRAMES, (Y.shape[1], int(U is not None)), row))
+            feed.send((json.dumps(frame), packed, json.dumps([frame]))[seq % 3])
             if seq % 8 > 2:  # The others arrive a few at a time.
                 records += receive_until(everything, "estimate", seq)
         few = receive_until(thinned, "settled", 385)

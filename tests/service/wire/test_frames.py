@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tieline_service.wire.frames import FrameDecoder
@@ -73,7 +73,7 @@ def test_each_form_of_frame_is_read(message, row, stated):
 def test_a_bad_frame_gets_an_error_that_names_the_fault(message, said):
     frames, (error,) = DECODER.decode(message)
     assert len(frames.rows) == 0 and said in str(error)
-    assert DECODER.decode_plain([message]) is None
+    assert DECODER.decode_plain([message]) is None and DECODER.decode_one(message) is None
 
 
 def test_good_frames_survive_bad_ones_and_errors_are_bounded():
@@ -122,3 +122,20 @@ def test_the_fast_path_equals_the_plain_one(values):
     messages = list(map(json.dumps, values))
     expected = np.concatenate([DECODER.decode(message)[0].rows for message in messages])
     np.testing.assert_array_equal(DECODER.decode_plain(messages).rows, expected)
+
+
+@SEEDED
+@given(
+    (PLAIN | st.lists(PLAIN, max_size=2)).map(json.dumps)
+    | st.lists(st.lists(st.floats(), min_size=4, max_size=4), min_size=1, max_size=2).map(packed)
+)
+@example('{"t": 1.5, "y": [1, 2], "u": [3]}')
+@example('{"t": 1.5, "y": [1, 2, 3]}')
+@example(packed([[1.5, 1, 2, 3]]))
+def test_a_lone_complete_frame_takes_the_fastest_path(message):
+    frames, errors = DECODER.decode(message)
+    one = DECODER.decode_one(message)
+    if errors or frames.stated or len(frames.rows) != 1 or np.isnan(frames.rows).any():
+        assert one is None
+    elif one or np.abs(frames.rows).max() < 1e300:  # Values whose sum overflows may go the long way.
+        assert one == (frames.rows[0, 0], list(frames.rows[0, 1:]), frames.rows.tobytes())
