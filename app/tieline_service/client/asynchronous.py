@@ -15,6 +15,8 @@ from tieline_service.client.subscription import AsyncSubscription
 DEFAULT_URL = "http://127.0.0.1:8000"
 # A design may take minutes, and wait for others first.
 _TIMEOUT = httpx.Timeout(600, connect=10)
+# The service closes a connection that is idle for 5 s, which would reset a request sent at that moment.
+_LIMITS = httpx.Limits(max_connections=100, keepalive_expiry=2)
 
 
 class AsyncClient:
@@ -30,6 +32,7 @@ class AsyncClient:
             verify=endpoint.tls or False,  # Without TLS there is nothing to verify, or to spend time loading.
             trust_env=endpoint.use_proxy,
             timeout=_TIMEOUT,
+            limits=_LIMITS,
         )
 
     async def __aenter__(self) -> Self:
