@@ -2,8 +2,15 @@ import re
 import zlib
 
 import pytest
+from hypothesis import HealthCheck, settings
 
 from tests.support.server import Server
+
+# Hypothesis would otherwise fail a test for taking long, as any may on a busy machine.
+settings.register_profile(
+    "steady", deadline=None, derandomize=True, database=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("steady")
 
 
 @pytest.fixture(scope="session")

@@ -123,7 +123,11 @@ class Server:
         self.port = int(url.rpartition(":")[2])
         self.url, self.ws_url = url, "ws" + url.removeprefix("http")
         headers = self.http.headers if self.http else None
-        self.http = httpx.Client(base_url=url, headers=headers, timeout=120, trust_env=False, verify=False)
+        # An idle connection could be closed by the service just as a request went out on it.
+        limits = httpx.Limits(max_keepalive_connections=0)
+        self.http = httpx.Client(
+            base_url=url, headers=headers, timeout=120, limits=limits, trust_env=False, verify=False
+        )
 
     def _alive(self):
         assert self.process.poll() is None, f"the server exited:\n{self.log_path.read_text()}"

@@ -375,7 +375,7 @@ STEPS = st.tuples(
 )
 
 
-@settings(max_examples=300, deadline=None, derandomize=True, database=None)
+@settings(max_examples=300)
 @given(st.lists(STEPS, max_size=15), st.sampled_from([None, 0.0, 0.5]))
 def test_every_frame_is_answered_and_time_runs_forward_between_restarts(steps, wait):
     bench, receipts = Bench(wait), []

@@ -25,7 +25,7 @@ def test_plants_history_and_tokens_go_on_in_the_cluster(start_server, nodes):
 
     result = run_tieline("migrate", "--data-dir", single.data_dir, **nodes.settings)
     assert result.stdout == "north: copied\nPlants copied: 1. Tokens copied: 1.\n", result.stderr
-    node = nodes.add(ready=False, silence_seconds=3600)[0]
+    node = nodes.add(ready=False, silence_seconds=3600, lease_seconds=60)[0]
     assert node.http.get("/v1/plants").status_code == 401
     node.http.headers["Authorization"] = f"Bearer {token}"
     assert {topic: node.history("north", topic, every=7) for topic in TOPICS} == before

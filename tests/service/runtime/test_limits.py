@@ -135,7 +135,7 @@ def test_silence_and_its_end_are_events_and_metrics(strict):
         events = receive(stream)
         assert (silent(), strict.status("north")["health"]) == (1, "silent")
         strict.post("north", {"y": [0]})
-        events += receive(stream)
+        events += receive(stream)[:1]  # The next silence may share its message.
     assert [(event["seq"], event["code"]) for event in events] == [(1, "feed_silent"), (1, "feed_back")]
     assert strict.history("north", "event")[:2] == events
     assert strict.metric("tieline_events_total", plant="north", code="feed_back") == 1
