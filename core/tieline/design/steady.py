@@ -1,6 +1,7 @@
 """The steady-state filter of one method, with the priors that start it and carry it through gaps."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -34,6 +35,7 @@ _HOLD_OVER_NOISE = 10.0
 # An unknown start is this many times larger than what an ordinary input or the noise would cause.
 _DIFFUSE = 1e4
 _SPREAD_FRAMES = 512
+_FAULT_DOUBLINGS = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +105,27 @@ class SteadyFilter:
             if frames := frames >> 1:
                 power = power @ power
         return root
+
+    @cached_property
+    def fault_offsets(self) -> Array:
+        """Column c of each matrix is how far s has followed an error of output c that has now reached 1.
+
+        The first matrix is for a new error, the others for a bias and a ramp that are 2, 4, 8... frames old.
+        """
+        power, bias, ramp = self.loop.F, self.gain.K, np.zeros_like(self.gain.K)
+        offsets = [ramp]
+        for _ in range(_FAULT_DOUBLINGS if self.model.n else 0):
+            power, bias, ramp = power @ power, bias + power @ bias, (ramp + power @ ramp + bias) / 2
+            offsets += [bias, ramp]
+        return np.array(offsets)
+
+    @cached_property
+    def fault_signatures(self) -> Array:
+        """The innovation that each of those errors leaves. An old one shows in other outputs too."""
+        signatures: Array = (
+            np.eye(len(self.model.C)) - self.model.C @ self.gain.transition @ self.fault_offsets
+        )
+        return signatures
 
 
 def _prior(plant: Plant, method: Method) -> InputPrior:

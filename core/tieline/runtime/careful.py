@@ -10,6 +10,7 @@ from tieline.design.design import Design
 from tieline.design.gain import Gain
 from tieline.design.model import InputPrior
 from tieline.runtime.angles import Unwrapper
+from tieline.runtime.channels import Fault
 from tieline.runtime.isolation import Attempt
 from tieline.runtime.records import Event, Flag
 from tieline.runtime.schedule import GainSchedule
@@ -76,7 +77,9 @@ class CarefulStep:
         expected = offset + self._model.C.dot(self._with_f_held)
         arrived = ~np.isnan(y)
         present = np.abs(y) <= np.maximum(self._y_limit, _FORETOLD * np.abs(expected))
-        faults = {c: f"reads {y[c]:.3g}, which is absurd" for c in (arrived ^ present).nonzero()[0].tolist()}
+        faults = {
+            c: Fault(f"reads {y[c]:.3g}, which is absurd") for c in (arrived ^ present).nonzero()[0].tolist()
+        }
         y = self._unwrapped(np.where(present, y, 0.0), present, expected)
         attempt = self._weigh(seq, y - offset, present, faults)
         if attempt.gain.channel_count:
@@ -114,7 +117,7 @@ class CarefulStep:
         predicted = self._with_f_held if prior.persistence else self._without_f
         return Attempt.of(self._model, self.schedule.propose(seq, present, prior), predicted, y)
 
-    def _weigh(self, seq: int, y: Array, present: Mask, faults: dict[int, str]) -> Attempt:
+    def _weigh(self, seq: int, y: Array, present: Mask, faults: dict[int, Fault]) -> Attempt:
         """Weigh the frame, then again without the channels that fail the test; adds those to `faults`."""
 
         def with_input_held() -> Attempt:
@@ -135,8 +138,11 @@ class CarefulStep:
             return self._attempt(seq, y, np.zeros_like(present))
         if not faulty:
             return attempt
-        faults.update(dict.fromkeys(faulty, "disagrees with the other outputs"))
-        return self._attempt(seq, y, present & ~np.isin(np.arange(len(y)), faulty))
+        faults.update(faulty)
+        for fault in faulty.values():
+            if fault.left_behind is not None:
+                self.schedule.distrust(seq, fault.left_behind)
+        return self._attempt(seq, y, present & ~np.isin(np.arange(len(y)), list(faulty)))
 
     def _next_width(self) -> float | None:
         return next((width for width in _WIDTHS if width > self.schedule.start_width), None)

@@ -1,17 +1,26 @@
 """The health of each output over time, told as events that do not flap."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tieline.arrays import Mask, every, some
+from tieline.arrays import Array, Mask, every, some
 from tieline.plant import Plant
 from tieline.runtime.records import Event
 
 # A channel is trusted again after this many good values in a row.
 _PROBATION = 25
 _DEAD_SECONDS, _DEAD_FRAMES = 10.0, 100
+
+
+class Fault(NamedTuple):
+    """Why a channel was dropped, and the other channels that could be to blame instead."""
+
+    reason: str
+    look_alikes: tuple[str, ...] = ()
+    # Where it was believed for a while, a root of the error that this left in s.
+    left_behind: Array | None = None
 
 
 class ChannelHealth:
@@ -30,11 +39,10 @@ class ChannelHealth:
     def is_clear(self) -> bool:
         return not (some(self._probation) or some(self._silence) or some(self._dead))
 
-    def record(self, seq: int, arrived: Mask, faults: dict[int, str]) -> Iterator[Event]:
-        """`faults` gives, for each channel that was dropped, the reason."""
-        for channel, reason in faults.items():
+    def record(self, seq: int, arrived: Mask, faults: dict[int, Fault]) -> Iterator[Event]:
+        for channel, fault in faults.items():
             if not self._probation[channel]:
-                yield self._event(seq, "bad_data", channel, f"{reason}, and is left out while that lasts.")
+                yield self._bad_data(seq, channel, fault)
             self._probation[channel] = _PROBATION + 1
         if some(self._probation):
             for channel in (arrived & (self._probation == 1)).nonzero()[0].tolist():
@@ -56,9 +64,16 @@ class ChannelHealth:
                 seq, "sensor_dead", channel, f"has been missing for {seconds:.3g} s; the others carry on."
             )
 
-    def _event(self, seq: int, code: str, channel: int, text: str) -> Event:
+    def _bad_data(self, seq: int, channel: int, fault: Fault) -> Event:
+        text, others = f"{fault.reason}, and is left out while that lasts.", fault.look_alikes
+        if not others:
+            return self._event(seq, "bad_data", channel, text)
+        text += f" A fault of {' or '.join(others)} would look the same."
+        return self._event(seq, "bad_data", channel, text, candidates=[self._names[channel], *others])
+
+    def _event(self, seq: int, code: str, channel: int, text: str, **details: Any) -> Event:
         name = self._names[channel]
-        return Event(seq, seq * self._dt, code, f"{name} {text}", {"channel": name})
+        return Event(seq, seq * self._dt, code, f"{name} {text}", {"channel": name, **details})
 
     def save(self) -> dict[str, Any]:
         return {"probation": self._probation, "silence": self._silence, "dead": self._dead}

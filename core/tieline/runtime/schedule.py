@@ -87,6 +87,12 @@ class GainSchedule:
         """Those whose last estimate of f was about as good as ever."""
         return self.gain.variance[self._steady.model.n :] <= self._determined
 
+    def distrust(self, seq: int, root: Array) -> None:
+        """The estimate before frame `seq` has this much more error. That frame must lack a channel."""
+        if self._fade is not None and seq <= self._fade.until:
+            root = np.hstack([root, self._left_of(self._fade, seq - 1)])
+        self._fade, self._still = Fade(seq - 1, seq, root), False
+
     def prior_for(self, present: Mask) -> InputPrior:
         if every(present):
             return self._steady.held if self._frames_to_hold else self._steady.prior
