@@ -127,22 +127,31 @@ class CarefulStep:
         if not self._drops_faulty:
             return attempt
         while self._trial_frames and not self.screen.fits(attempt) and (width := self._next_width()):
-            wider = Attempt.of(self._model, self.schedule.first_gain(width, present), 0 * self._origin, y)
-            if not self.screen.fits(wider) and self.screen.faulty(attempt, with_input_held):
+            faulty = self.screen.faulty(attempt, with_input_held)
+            if faulty and not self._could_be_start(y, present, faulty, width):
                 break
             self._begin(width)
             self._predict()
             attempt = self._attempt(seq, y, present)
-        faulty = self.screen.judge(attempt, with_input_held)
+        dropped = self.screen.judge(attempt, with_input_held)
         if self.screen.is_skipping:
             return self._attempt(seq, y, np.zeros_like(present))
-        if not faulty:
+        if not dropped:
             return attempt
-        faults.update(faulty)
-        for fault in faulty.values():
+        faults.update(dropped)
+        for fault in dropped.values():
             if fault.left_behind is not None:
                 self.schedule.distrust(seq, fault.left_behind)
-        return self._attempt(seq, y, present & ~np.isin(np.arange(len(y)), list(faulty)))
+        return self._attempt(seq, y, present & ~np.isin(np.arange(len(y)), list(dropped)))
+
+    def _could_be_start(self, y: Array, present: Mask, faulty: list[int], width: float) -> bool:
+        """Whether the frame fits a start of this width, or of the width that the other channels show."""
+        others = present & ~np.isin(np.arange(len(y)), faulty)
+        if start := Start.of(self._steady):
+            shown = start.after(self._steady, self._steady.gain, self.schedule.channels(others), y, y[:0])
+            width = min(max(width, shown.width), _WIDTHS[-1])
+        gain = self.schedule.first_gain(width, present)
+        return self.screen.fits(Attempt.of(self._model, gain, 0 * self._origin, y))
 
     def _next_width(self) -> float | None:
         return next((width for width in _WIDTHS if width > self.schedule.start_width), None)

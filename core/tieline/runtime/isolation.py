@@ -103,7 +103,8 @@ def find_faulty(
             for channel in faulty:
                 held.remove(channel)
             relief = held.relief()
-        drop(int(np.argmax(np.where(tied, relief, -1.0))))
+        # Equal scores go to the first channel: rounding depends on how the frames were split over calls.
+        drop(int(np.argmax(tied & (relief >= relief[tied].max() * (1 - 1e-6)))))
     # When every channel fits badly, dropping the worst may just reach the gate without explaining anything.
     stands_out = misfit.level < RAISED or suspects[faulty].all() or residual.chi2 < attempt.chi2 / _DISTINCT
     return faulty if stands_out and residual.chi2 <= misfit.limit(gain.parity - len(faulty)) else None

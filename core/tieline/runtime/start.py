@@ -55,8 +55,11 @@ class Start(NamedTuple):
         if self.frames:
             mean, root, error = model.A0 @ mean + model.B @ u, model.A0 @ root, gain.transition @ error
             rest_error = model.transition(1.0) @ rest_error
-        rest = measure(model, model.A0, root, InputPrior(0.0, np.zeros((m, m))), channels)
-        innovation, shown = (y - model.C @ mean) * gain.present, model.C @ rest_error * gain.present[:, None]
+        rest, here = (
+            measure(model, model.A0, root, InputPrior(0.0, np.zeros((m, m))), channels),
+            channels.present,
+        )
+        innovation, shown = (y - model.C @ mean) * here, model.C @ rest_error * here[:, None]
         total, usual, whitener = (
             self.innovation_sum + innovation,
             self.usual_sum + shown,

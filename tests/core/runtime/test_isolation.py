@@ -66,3 +66,13 @@ def test_a_growing_misfit_is_judged_alike_however_it_is_split_and_saved():
     expected = numbers([Tracker(design).process(t, y)])
     assert expected[1]
     assert_same(numbers(updates), expected)
+
+
+@pytest.mark.parametrize("spike", [False, True])
+def test_with_one_spare_output_a_far_start_is_told_from_a_spike(spike):
+    plant = Plant.from_dict(
+        {"A": [[0.9]], "G": [[1]], "C": [[1], [2]], "H": [[1], [-1]], "Q": 1e-8, "R": 1e-5}
+    )
+    y = simulate(plant, np.full((130, 1), 0.0 if spike else 100.0))[1][100:]
+    y[0, 1] += 2000 * spike
+    assert [event.seq for event in Estimator(plant).run(y).events if event.code == "bad_data"] == [0] * spike
