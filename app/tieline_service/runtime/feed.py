@@ -123,12 +123,10 @@ class LocalFeed:
     def _offer_singly(self, messages: list[Message]) -> int:
         """Returns how many the plant's fast path took."""
         plant, receipts, taken = self._plant, self._receipts, 0
-        plant.hub.joining = len(messages) > 1
         for message in messages:
             if not plant.offer_one(message, self.sender, self._arrived):
                 break
             taken += 1
-        plant.hub.joining = False
         if taken:
             # Frames that will be stored together can share a receipt.
             if not receipts or receipts[-1].pending or receipts[-1].seq < plant.log.open_from:

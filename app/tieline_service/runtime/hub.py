@@ -1,5 +1,6 @@
 """Publishes a plant's records: one encoding for each view, and a bounded queue for each subscriber."""
 
+import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Sequence
 
@@ -23,6 +24,7 @@ class Subscriber:
         self.start = start
         self.backlog: AsyncGenerator[Message] | None = None
         self._hub = hub
+        self._call_soon = asyncio.get_running_loop().call_soon
         self._queue: deque[Message] = deque()
         self._queued_bytes = 0
         self._news = Wakeup()
@@ -38,38 +40,25 @@ class Subscriber:
             if self._end:
                 raise self._end
             await self._news.wait()
-        message = self._take()
-        while self._queue and isinstance(message, str) and isinstance(following := self._queue[0], str):
-            if len(message) + len(following) > _JOINED_BYTES:
-                break
-            self._take()
-            message = f"{message[:-1]},{following[1:]}"
-        return message
+        return self._take()
 
     def deliver_to(self, outlet: Outlet) -> None:
         self._outlet = outlet
-
-    def _take(self) -> Message:
-        message = self._queue.popleft()
-        self._queued_bytes -= len(message)
-        return message
 
     def close(self) -> None:
         self._hub.detach(self)
         self._queue.clear()
 
     def offer(self, messages: Sequence[Message]) -> None:
-        # A reader that waits has nothing queued or half sent, which this message could overtake.
-        direct = len(messages) == 1 and not self._hub.joining and self._news.is_awaited
-        if direct and self._outlet and self._outlet(messages[0]):
-            return
         if self._queued_bytes > self._hub.max_queue_bytes:
             self._cut_off()
             return
+        if not self._queue:
+            # A fleet runs faster if its estimates and its system calls each come in a run.
+            self._call_soon(self._deliver)
         for message in messages:
             self._queue.append(message)
             self._queued_bytes += len(message)
-        self._news.wake()
 
     def end(self, reason: ServiceError) -> None:
         if self.backlog is not None:
@@ -77,6 +66,27 @@ class Subscriber:
         self._hub.detach(self)
         self._end = reason
         self._news.wake()
+
+    def _deliver(self) -> None:
+        # A reader that waits holds no half-sent message, which this one could overtake.
+        if self._queue and self._outlet and self._news.is_awaited:
+            message = self._take()
+            if not self._outlet(message):
+                self._queue.appendleft(message)
+                self._queued_bytes += len(message)
+        if self._queue:
+            self._news.wake()
+
+    def _take(self) -> Message:
+        queue = self._queue
+        message = queue.popleft()
+        self._queued_bytes -= len(message)
+        while queue and isinstance(message, str) and isinstance(following := queue[0], str):
+            if len(message) + len(following) > _JOINED_BYTES:
+                break
+            self._queued_bytes -= len(queue.popleft())
+            message = f"{message[:-1]},{following[1:]}"
+        return message
 
     def _cut_off(self) -> None:
         self._queue.clear()
@@ -92,8 +102,6 @@ class Hub:
     def __init__(self, max_queue_bytes: int, on_cut_off: Callable[[], None]) -> None:
         self.max_queue_bytes = max_queue_bytes
         self.on_cut_off = on_cut_off
-        # Set while several messages follow at once, so that they are queued and leave as one.
-        self.joining = False
         self.takes_briefs = True
         self.subscribers: set[Subscriber] = set()
         # Tuples, so that a subscriber can leave in the middle of `publish`.

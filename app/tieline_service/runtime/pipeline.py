@@ -62,6 +62,7 @@ class Pipeline:
         self._head_events = tuple(Sparse("event", *event) for event in tail.events) if tail else ()
         self._chores = chores
         self._postponed: list[Spectrum] = []
+        self._postponed_from = 0
         self._begin_run(design, tail.seq if tail else 0)
 
     @property
@@ -137,7 +138,8 @@ class Pipeline:
             self._publish(result)
             return
         self._hub.publish_briefs(*result)
-        if self._checkpoint_is_due() and not self._log.held and not self._postpone(()):
+        has_chore = not self._log.held and (self.tracker.owes_spectrum or self._checkpoint_is_due())
+        if has_chore and not self._postpone(()):
             self._do_chore(None)
 
     def checkpoint(self) -> None:
@@ -159,7 +161,7 @@ class Pipeline:
 
     def _prepare(self, frames: int) -> float:
         """Returns when the work on these frames begins."""
-        if self._postponed and self._log.seq + frames - self._postponed[0].seq > SPARSE_TRAIL:
+        if self._log.held and self._log.seq + frames - self._postponed_from > SPARSE_TRAIL:
             self.finish_chore()
         return time.perf_counter()
 
@@ -188,12 +190,14 @@ class Pipeline:
         if self._chores.may_do_now(self):
             return False
         self._postponed += spectra
+        self._postponed_from = spectra[0].seq if spectra else self._log.seq - 1
         self._log.hold()
         self._chores.add(self.finish_chore)
         return True
 
     def _do_chore(self, update: Update | None) -> None:
-        spectra, self._postponed = [*self._postponed, *(update.spectra if update else ())], []
+        spectra = [*self._postponed, *(update.spectra if update else ()), *self.tracker.owed_spectra()]
+        self._postponed = []
         self._log.release()
         alarms = [event for spectrum in spectra for event in self.tracker.judge(spectrum)]
         events = sorted([*(update.events if update else ()), *alarms], key=lambda event: event.seq)

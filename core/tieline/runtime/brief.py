@@ -11,6 +11,7 @@ from tieline.plant import Plant
 from tieline.runtime.estimator import Estimate
 from tieline.runtime.records import Update
 from tieline.runtime.tracker import Tracker
+from tieline.spectra.spectrum import Spectrum
 
 
 class Brief(NamedTuple):
@@ -38,19 +39,27 @@ class BriefTracker(Tracker):
         seq, values = estimator._seq, estimator._step_ordinary()
         if values is None:
             return self._follow(seq, np.array([t]), estimator._step_unusual())
-        if estimator._flags or not (self._welch.has_room and (self._settles_at_once or self._is_calm(seq))):
-            return self._follow(
-                seq, np.array([t]), Estimate(values, at, estimator._flags, (), estimator._spans)
-            )
+        is_brief = not estimator._flags and (self._settles_at_once or self._is_calm(seq))
+        if not (is_brief and self._welch.push_one(seq, t, values[at.f])):
+            estimate = Estimate(values, at, estimator._flags, (), estimator._spans)
+            return self._follow(seq, np.array([t]), estimate)
         numbers = values.tolist()
         live = Brief(seq, t, numbers[at.x], numbers[at.f])
-        self._welch.push_one(values[at.f])
         if self._settles_at_once:
             return live, live
         signal = values[at.signal] - self._origin
         self._blind.push_one(signal)
         then, settled = self._smoother.push_one(t, values[at.x], signal)
         return live, Brief(seq - self.design.lag, then, settled[: self._n], settled[self._n :])
+
+    @property
+    def owes_spectrum(self) -> bool:
+        """A brief step leaves its spectrum to the next `Update` or to `owed_spectra`, one of which must
+        come before `save` or `flush`."""
+        return self._welch.due is not None
+
+    def owed_spectra(self) -> list[Spectrum]:
+        return self._welch.cut_due()
 
     def _is_calm(self, seq: int) -> bool:
         fade = self._estimator._spans[0].fade

@@ -27,6 +27,7 @@ class BlindMeter:
 
     def __init__(self, design: Design) -> None:
         self._accuracy = accuracy = design.internals.accuracy
+        self._walks = design.method == "random_walk"
         self._n, self._m = design.plant.G.shape
         self._signals = RowQueue(self._m + len(design.plant.outputs), accuracy.horizon + _STRIDE)
         self._memory = max(_SHORTEST_MEMORY, 4 * accuracy.horizon) // _STRIDE
@@ -41,8 +42,9 @@ class BlindMeter:
         due = horizon + _STRIDE - 1 - len(self._signals)
         rows = self._signals.reserve(len(signal))
         rows[:] = signal
-        if unsteady:
+        if unsteady and not self._walks:
             # These were whitened for another gain. The blind error shows in f, which stays valid.
+            # A walk's shows in e alone, and its prior is the same for every gain.
             rows[unsteady, self._m :] = 0.0
         if len(signal) < due:
             return self.variance

@@ -31,34 +31,44 @@ class RollingWelch:
         # Alarms may look further back than the average does.
         self._kept = max(plant.spectrum.segments, plant.alarms.sustain)
         self.latest: Spectrum | None = None
-
-    @property
-    def has_room(self) -> bool:
-        """Whether the next frame leaves the segment incomplete."""
-        return len(self._rows) < self._length - 1
-
-    def push_one(self, f: Array) -> None:
-        """A frame with no flags, while there is room."""
-        self._rows.append()[:-1] = f
+        # The seq and time at which a segment ended that has not been cut yet.
+        self.due: tuple[int, float] | None = None
 
     def push(self, live: Live) -> Sequence[Spectrum]:
-        """One spectrum for each segment that these frames complete."""
+        """One spectrum for each segment that these frames complete, after any that was `due`."""
+        spectra = self.cut_due()
         last = self._length - len(self._rows) - 1
         rows = self._rows.reserve(len(live.t))
         rows[:, :-1] = live.f
         if live.flags.item(0) if len(rows) == 1 else some(live.flags):
             guessed = (live.flags & LOSSES > 0) & (live.f_std > _GUESSED * self._design.f_std).any(axis=1)
             rows[:, -1] = live.flags + _GUESS_BIT * guessed
-        if last >= len(rows):
-            return ()
-        spectra = []
         for index in range(last, len(rows), self._hop):
-            if segment := self._transform(self._rows.rows[: self._length]):
-                self._segments = (*self._segments, segment)[-self._kept :]
-                self.latest = Spectrum(self._design, live.seq + index, float(live.t[index]), self._segments)
-                spectra.append(self.latest)
-            self._rows.drop(self._hop)
+            spectra += self._cut(live.seq + index, float(live.t[index]))
         return spectra
+
+    def push_one(self, seq: int, t: float, f: Array) -> bool:
+        """Takes a frame with no flags, unless that would make a second segment `due`."""
+        count = len(self._rows) + 1
+        if count == self._length + self._hop:
+            return False
+        self._rows.append()[:-1] = f
+        if count == self._length:
+            self.due = seq, t
+        return True
+
+    def cut_due(self) -> list[Spectrum]:
+        due, self.due = self.due, None
+        return self._cut(*due) if due else []
+
+    def _cut(self, seq: int, t: float) -> list[Spectrum]:
+        segment = self._transform(self._rows.rows[: self._length])
+        self._rows.drop(self._hop)
+        if segment is None:
+            return []
+        self._segments = (*self._segments, segment)[-self._kept :]
+        self.latest = Spectrum(self._design, seq, t, self._segments)
+        return [self.latest]
 
     def _transform(self, rows: Array) -> Segment | None:
         """None for a segment that is mostly gaps: held values have no spectrum worth averaging."""

@@ -78,3 +78,12 @@ def test_error_bars_widen_enough_when_data_are_lost(name, kind):
     y[rng.random(y.shape) < 0.05] = np.nan
     y[rng.random(len(y)) < 0.05] = np.nan
     assert ratios(track(plant, y), x, d).max() < 1.6
+
+
+def test_a_random_walk_keeps_its_live_error_bars_while_frames_are_lost():
+    walk = {"input_model": "random_walk", "input_step": 0.05}
+    plant = random_plant("complex_zeros", 0, Q=1e-8, R=1e-8, estimator=walk)
+    x, y = simulate(plant, 0.05 * coloured("white", 3000, 2).cumsum(axis=0))
+    y[np.random.default_rng(0).random(len(y)) < 0.1] = np.nan
+    live = track(plant, y).live
+    assert rms(((live.x - x) / live.x_std)[500:], 0) == pytest.approx(1, abs=0.2)
