@@ -27,6 +27,18 @@ _LONGEST_PLAIN = 65_535
 class DirectSocket(WebSocketsSansIOProtocol):
     """`take` is offered the plain messages of each read. Those that it declines come through `receive`."""
 
+    # The base class has so many attributes that these would be slow to find among them.
+    __slots__ = (
+        "_bytes_owed",
+        "_has_request",
+        "_longest",
+        "_peer_is_slow",
+        "_queued",
+        "_unfinished",
+        "take",
+        "transport",
+    )
+
     def __init__(self, config: Config, server_state: ServerState, app_state: dict[str, Any]) -> None:
         super().__init__(config, server_state, app_state | {DIRECT: self})
         self.take: Callable[[list[Message]], bool] | None = None

@@ -16,8 +16,9 @@ _BURST_PLANTS = 3
 _BURST_SECONDS = 0.02
 # A turn of the loop this short had nothing else to do.
 _IDLE_TURN_SECONDS = 100e-6
-# With no idle moment, this pace still clears some 350 plants in a segment of 256 frames at 60 a second.
-_LONGEST_PAUSE_SECONDS = 0.012
+# With no idle moment, this pace still clears some 260 plants in a segment of 256 frames at 60 a second.
+_LONGEST_PAUSE_SECONDS = 0.016
+_MOST_IN_A_TURN = 4
 
 
 class Chores:
@@ -44,9 +45,14 @@ class Chores:
     def _take_turn(self) -> None:
         now = time.perf_counter()
         try:
-            if now - self._last_turn < _IDLE_TURN_SECONDS or now - self._last_chore > _LONGEST_PAUSE_SECONDS:
+            if now - self._last_turn < _IDLE_TURN_SECONDS:
                 self._last_chore = now
                 self._waiting.popleft()()
+            # Long turns must keep the pace too, or the chores that are left would all be forced at once.
+            for _ in range(_MOST_IN_A_TURN):
+                if self._waiting and now - self._last_chore > _LONGEST_PAUSE_SECONDS:
+                    self._last_chore += _LONGEST_PAUSE_SECONDS
+                    self._waiting.popleft()()
         finally:
             # Counted from before the chore, so that the frames which came during it go first.
             self._last_turn = now

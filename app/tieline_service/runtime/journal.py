@@ -17,9 +17,9 @@ log = logging.getLogger(__name__)
 MAX_UNSTORED_FRAMES = 65_536
 _MAX_UNSTORED_BYTES = 64 * 1024 * 1024
 # Few plants a commit keep each burst of acks short; the pause bounds the rate of writes in a large fleet.
-_PLANTS_PER_COMMIT = 16
+_PLANTS_PER_COMMIT = 32
 _PAUSE_SECONDS = 0.003
-_PAUSE_PER_PLANT = 0.0007
+_PAUSE_PER_PLANT = 0.001
 _RETRY_SECONDS = 0.5
 
 

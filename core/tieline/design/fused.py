@@ -19,6 +19,8 @@ from tieline.plant import Plant
 
 BLOCK = 32
 _SWELL_LIMIT = 1e3
+# Fewer go frame by frame, so that a live plant that is catching up need not keep the matrices for blocks.
+_FEWEST_BLOCKS = 12
 
 
 def _slices(*sizes: int) -> list[slice]:
@@ -90,7 +92,7 @@ class FusedStep:
         `rows` must extend to the end of the last block, with finite frames.
         """
         at, blocks = self.layout, -(-count // BLOCK)
-        if blocks > 1 and not self.takes_blocks:
+        if blocks > 1 and (blocks < _FEWEST_BLOCKS or not self.takes_blocks):
             for start in range(0, count, BLOCK):
                 self.advance(rows[start:], min(BLOCK, count - start))
             return

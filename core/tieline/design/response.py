@@ -4,10 +4,11 @@ f_estimate = W(z) d + noise        Phi_dd = W^-1 (Phi_ff - Phi_noise) W^-H
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from tieline.arrays import Array, Complex, Mask
+from tieline.arrays import Array, Complex, Mask, frozen
 from tieline.design.accuracy import ErrorLoop
 from tieline.design.smoothing import markov
 from tieline.design.system import System
@@ -45,17 +46,19 @@ class Response:
         return cls(freq, inverse, known, inverse @ noise @ _adjoint(inverse))
 
 
+@lru_cache(maxsize=16)
 def hann(segment: int) -> Array:
-    return 0.5 - 0.5 * np.cos(2 * np.pi * np.arange(segment) / segment)
+    return frozen(0.5 - 0.5 * np.cos(2 * np.pi * np.arange(segment) / segment))
 
 
+@lru_cache(maxsize=16)
 def density_scale(segment: int, dt: float) -> Array:
     """From |FFT|^2 of a windowed segment to a one-sided density per Hz, as in scipy.signal.csd."""
     scale = np.full(segment // 2 + 1, 2 * dt / (hann(segment) ** 2).sum())
     scale[0] /= 2
     if segment % 2 == 0:
         scale[-1] /= 2
-    return scale
+    return frozen(scale)
 
 
 def _adjoint(matrices: Complex) -> Complex:

@@ -167,7 +167,7 @@ class Spectrum:
         cross: Complex = np.einsum("ski,skj->kij", X, X.conj()) / len(X) - self._response.noise
         return cross * known[:, :, None] * known[:, None]
 
-    @property
+    @cached_property
     def _means(self) -> Array:
         origin = self._plant.operating_point.d
         means = np.array([segment.mean for segment in self._segments])
