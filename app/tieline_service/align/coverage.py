@@ -26,9 +26,16 @@ class Coverage:
             self._first = first
         self.last = last
 
-    def interrupt(self) -> None:
-        """Ends the present stretch; the next `extend` begins another."""
-        self._earlier = self.spans[-_REMEMBERED:]
+    def interrupt(self, retracts_to: float | None = None) -> None:
+        """Ends the present stretch; the next `extend` begins another.
+
+        Of the slots after `retracts_to` only the last is kept, since that frame may be resent.
+        """
+        spans = self.spans
+        if retracts_to is not None:
+            first, last = spans.pop()
+            spans += [(first, retracts_to), (last, last)]
+        self._earlier = spans[-_REMEMBERED:]
         self._first = self.last = None
 
     def holds(self, t: float, margin: float) -> bool:

@@ -33,11 +33,18 @@ class Tally:
         return [index for index in range(len(self.late)) if mask >> index & 1]
 
 
+class Jump(NamedTuple):
+    """A step in seconds. The gap after `retracts_to` was a mistake, so its times are free again."""
+
+    step: float
+    retracts_to: float | None
+
+
 class Stretch(NamedTuple):
-    """Closed slots. `jump` is the step in seconds that came before them, if the estimator must restart."""
+    """Closed slots, with the `jump` that came before them if the estimator must restart."""
 
     rows: Rows
-    jump: float | None = None
+    jump: Jump | None = None
 
 
 @dataclass(slots=True)
@@ -67,7 +74,7 @@ class Slots:
         self._patience = patience
         self._tally = tally
         self._rows: list[Rows] = []
-        self._jump: float | None = None
+        self._jump: Jump | None = None
         self._shortfalls: deque[_Shortfall] = deque(maxlen=_REMEMBERED_SHORTFALLS)
         self._pace_mark = (-math.inf, -math.inf)
         self.gaining_at = -math.inf
@@ -138,11 +145,11 @@ class Slots:
             self._close_first()
         self.release()
 
-    def restart(self, t: float) -> None:
+    def restart(self, t: float, retracts_to: float | None = None) -> None:
         """Gives up the present time for one at `t`."""
         self.close_all()
-        self._jump = t - (self.coverage.last or 0.0)
-        self.coverage.interrupt()
+        self._jump = Jump(t - (self.coverage.last or 0.0), retracts_to)
+        self.coverage.interrupt(retracts_to)
         self._shortfalls.clear()
 
     def release(self) -> None:

@@ -22,10 +22,12 @@ _OPCODE, _STARTS_MESSAGE = 0x0F, (1, 2)
 _MASKED, _MASK_BYTES = 0x80, 4
 _TWO_BYTE_SIZE, _EIGHT_BYTE_SIZE = 126, 127
 _LONGEST_PLAIN = 65_535
+# One read can hold tens of thousands of messages. `take` must get the chance to decline a flood.
+_LONGEST_RUN = 256
 
 
 class DirectSocket(WebSocketsSansIOProtocol):
-    """`take` is offered the plain messages of each read. Those that it declines come through `receive`."""
+    """`take` is offered plain messages as they arrive. Those that it declines come through `receive`."""
 
     # The base class has so many attributes that these would be slow to find among them.
     __slots__ = (
@@ -134,6 +136,8 @@ def _plain_messages(data: bytes, at: int, longest: int) -> tuple[list[Message], 
         except UnicodeDecodeError:
             break
         at = stop
+        if len(messages) == _LONGEST_RUN:
+            break
     return messages, at
 
 

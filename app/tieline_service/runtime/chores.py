@@ -6,7 +6,6 @@ up the estimates of a whole fleet for many frames.
 
 import asyncio
 import time
-from collections import deque
 from collections.abc import Callable
 
 Chore = Callable[[], None]
@@ -24,7 +23,8 @@ _MOST_IN_A_TURN = 4
 class Chores:
     def __init__(self) -> None:
         self._call_soon = asyncio.get_running_loop().call_soon
-        self._waiting: deque[Chore] = deque()
+        self._waiting: dict[Chore, None] = {}
+        self._scheduled = False
         self._recent: dict[object, float] = {}
         self._last_turn = self._last_chore = 0.0
 
@@ -37,24 +37,32 @@ class Chores:
         return True
 
     def add(self, chore: Chore) -> None:
-        if not self._waiting:
-            self._last_chore = time.perf_counter()
+        self._waiting[chore] = None
+        if not self._scheduled:
+            self._scheduled, self._last_chore = True, time.perf_counter()
             self._call_soon(self._take_turn)
-        self._waiting.append(chore)
+
+    def discard(self, chore: Chore) -> None:
+        self._waiting.pop(chore, None)
 
     def _take_turn(self) -> None:
         now = time.perf_counter()
         try:
-            if now - self._last_turn < _IDLE_TURN_SECONDS:
+            if self._waiting and now - self._last_turn < _IDLE_TURN_SECONDS:
                 self._last_chore = now
-                self._waiting.popleft()()
+                self._do_first()
             # Long turns must keep the pace too, or the chores that are left would all be forced at once.
             for _ in range(_MOST_IN_A_TURN):
                 if self._waiting and now - self._last_chore > _LONGEST_PAUSE_SECONDS:
                     self._last_chore += _LONGEST_PAUSE_SECONDS
-                    self._waiting.popleft()()
+                    self._do_first()
         finally:
             # Counted from before the chore, so that the frames which came during it go first.
-            self._last_turn = now
-            if self._waiting:
+            self._last_turn, self._scheduled = now, bool(self._waiting)
+            if self._scheduled:
                 self._call_soon(self._take_turn)
+
+    def _do_first(self) -> None:
+        chore = next(iter(self._waiting))
+        del self._waiting[chore]
+        chore()

@@ -59,24 +59,16 @@ class LocalFeed:
         if len(message) > _LONG_MESSAGE and isinstance(message, str):
             await self._take_long(message)
             return
-        if not self._inbox:
-            self._arrived = time.monotonic()
-        self._inbox.append(message)
-        self._inbox_bytes += len(message) + _MESSAGE_OVERHEAD
-        # The work waits one turn of the loop, so that it takes in every message that has already arrived.
-        self._schedule()
+        self._put([message])
         while self._inbox_bytes > _INBOX_BYTES and self._end is None:
             await self._room.wait()
 
     def send_now(self, messages: list[Message]) -> bool:
-        if self._end or self._inbox or self._batches:
+        if self._end or self._inbox_bytes > _INBOX_BYTES:
             return False
-        self._arrived = time.monotonic()
-        taken = self._offer_singly(messages) if len(messages) <= _FEW_MESSAGES else 0
-        if taken < len(messages):
-            self._inbox = messages[taken:]
-            self._inbox_bytes = sum(map(len, self._inbox)) + _MESSAGE_OVERHEAD * len(self._inbox)
-            self._work()
+        is_live = len(messages) <= _FEW_MESSAGES and not (self._inbox or self._batches)
+        if (taken := self._offer_singly(messages) if is_live else 0) < len(messages):
+            self._put(messages[taken:])
         return True
 
     async def reply(self) -> str:
@@ -122,9 +114,9 @@ class LocalFeed:
 
     def _offer_singly(self, messages: list[Message]) -> int:
         """Returns how many the plant's fast path took."""
-        plant, receipts, taken = self._plant, self._receipts, 0
+        plant, receipts, taken, now = self._plant, self._receipts, 0, time.monotonic()
         for message in messages:
-            if not plant.offer_one(message, self.sender, self._arrived):
+            if not plant.offer_one(message, self.sender, now):
                 break
             taken += 1
         if taken:
@@ -134,8 +126,16 @@ class LocalFeed:
             receipt = receipts[-1]
             receipt.messages += taken
             receipt.fulfil(0, plant.log.seq - 1)
-            plant.metrics.processing_seconds.observe(time.monotonic() - self._arrived)
+            plant.metrics.processing_seconds.observe(time.monotonic() - now)
         return taken
+
+    def _put(self, messages: list[Message]) -> None:
+        if not self._inbox:
+            self._arrived = time.monotonic()
+        self._inbox += messages
+        self._inbox_bytes += sum(map(len, messages)) + _MESSAGE_OVERHEAD * len(messages)
+        # The work waits one turn of the loop, so that it takes in every message that has already arrived.
+        self._schedule()
 
     def _schedule(self) -> None:
         if not self._scheduled:

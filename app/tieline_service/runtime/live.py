@@ -132,10 +132,11 @@ class LivePlant:
 
     def watch(self, now: float) -> None:
         """The periodic check of the plant's feed."""
+        self.aligner.timeline.note_pace()
         pulse, dt = self.pulse, self.plant.dt
         pulse.sample(now, self.aligner.slots.seq - self._first_seq - self.tally.gaps, dt)
         quiet = now - pulse.heard_at
-        held = self.is_busy or self.aligner.slots.open
+        held = self.is_busy or self.log.held or self.aligner.slots.open
         if (
             self.log.seq
             and not (pulse.silent or held)

@@ -197,6 +197,7 @@ class LocalPlants:
 
     async def spectrum(self, plant_id: str, full: bool) -> Json:
         plant = await self._get(plant_id)
+        plant.pipeline.finish_chore()
         if (spectrum := plant.pipeline.tracker.spectrum) is None:
             frames = plant.plant.spectrum.segment
             raise NotFound(
@@ -279,7 +280,6 @@ class LocalPlants:
             now = time.monotonic()
             for plant in self.live.values():
                 plant.watch(now)
-                plant.aligner.note_pace()
             self._workers.retire_idle()
 
     async def _time_commits_forever(self) -> None:

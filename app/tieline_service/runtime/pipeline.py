@@ -13,6 +13,7 @@ from tieline.runtime.brief import BriefTracker
 from tieline.runtime.records import Update
 from tieline.spectra.spectrum import Spectrum
 from tieline_service.align.coverage import Coverage
+from tieline_service.align.slots import Jump
 from tieline_service.names import SPARSE_TRAIL
 from tieline_service.runtime.chores import Chores
 from tieline_service.runtime.hub import Hub
@@ -104,9 +105,10 @@ class Pipeline:
             message = f"The plant was replaced by revision {self.revision}, and the estimator restarted."
             self.announce("plant_replaced", message, revision=self.revision)
 
-    def jump(self, t: float, step: float) -> None:
+    def jump(self, t: float, jump: Jump) -> None:
         self.finish_chore()
-        self.coverage.interrupt()
+        step = jump.step
+        self.coverage.interrupt(jump.retracts_to)
         self.coverage.extend(t, t)
         self._restart(self._design)
         direction = "forward" if step > 0 else "back"
@@ -186,8 +188,11 @@ class Pipeline:
         self._hub.publish(update)
 
     def _postpone(self, spectra: Sequence[Spectrum]) -> bool:
-        """A postponed chore holds the log back, since frames and their events are stored together."""
-        if self._chores.may_do_now(self):
+        """A postponed chore holds the log back, since frames and their events are stored together.
+
+        A log that is far behind is therefore left free, or one chore after another could withhold every ack.
+        """
+        if self._log.unstored >= SPARSE_TRAIL or self._chores.may_do_now(self):
             return False
         self._postponed += spectra
         self._postponed_from = spectra[0].seq if spectra else self._log.seq - 1
@@ -198,6 +203,7 @@ class Pipeline:
     def _do_chore(self, update: Update | None) -> None:
         spectra = [*self._postponed, *(update.spectra if update else ()), *self.tracker.owed_spectra()]
         self._postponed = []
+        self._chores.discard(self.finish_chore)
         self._log.release()
         alarms = [event for spectrum in spectra for event in self.tracker.judge(spectrum)]
         events = sorted([*(update.events if update else ()), *alarms], key=lambda event: event.seq)

@@ -44,7 +44,7 @@ class Bench:
         self.now += seconds
         if self.aligner.deadline is not None and self.aligner.deadline <= self.now:
             self.aligner.tick(self.now)
-        self.aligner.note_pace()
+        self.aligner.timeline.note_pace()
 
     def post(self, slot):
         """One frame from a sender that lasts until it has its reply. Returns whether it was used."""
@@ -74,7 +74,7 @@ class Bench:
 
     @property
     def jumps(self):
-        return [round(each.jump / DT) for each in self.aligner.slots.closed if each.jump is not None]
+        return [round(each.jump.step / DT) for each in self.aligner.slots.closed if each.jump is not None]
 
     def errors(self, feed="a"):
         return [error.code for error in self.feeds[feed].errors]
@@ -253,6 +253,9 @@ def test_a_stray_that_passed_for_a_gap_in_a_replay_costs_no_later_frame():
     assert all(bench.post(slot) for slot in slots)
     assert not any(bench.post(slot) for slot in slots)
     assert (bench.stored(), bench.jumps) == (slots, [-1498])
+    bench.send(*range(400, 2000))
+    bench.wait(1)
+    assert (bench.stored(), bench.jumps) == ([*slots, *range(400, 2000)], [-1498])
 
 
 @pytest.mark.parametrize("slots", [[0, 500, 501, 2], [0, 500, 499], [0, 1, 500, 1]])

@@ -147,6 +147,15 @@ async def test_a_broken_frame_closes_the_socket_and_keeps_what_came_before(bad, 
 
 
 @synchronous
+async def test_a_flood_in_one_read_can_be_declined_part_way():
+    answers = iter([False])
+    async with Wire.open(decline=lambda: next(answers, True)) as wire:
+        wire.socket.data_received(b"".join(masked(Opcode.TEXT, b"%d" % k) for k in range(2000)))
+        await settle(2100)
+        assert wire.taken == [str(k) for k in range(2000)] and 0 < wire.direct_count < 1000
+
+
+@synchronous
 async def test_the_library_reads_what_is_written_at_once():
     async with Wire.open() as wire:
         for size in SIZES:

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -59,6 +60,47 @@ async def test_postponed_spectra_and_alarms_are_neither_lost_nor_acknowledged_ea
         stored = [json.loads(event.data) for event in await store.events("north", 0, FRAMES)]
         assert "oscillation" in [event["code"] for event in stored]
         assert stored == [record for record in records if record["type"] == "event"]
+    finally:
+        await plants.stop()
+        await store.close()
+
+
+@synchronous
+async def test_a_chore_that_was_forced_early_takes_no_turn_from_the_others(monkeypatch):
+    monkeypatch.setattr(chores, "_IDLE_TURN_SECONDS", 0)
+    monkeypatch.setattr(chores, "_LONGEST_PAUSE_SECONDS", 0)
+    monkeypatch.setattr(chores, "_MOST_IN_A_TURN", 1)
+    waiting, done = chores.Chores(), []
+    hasty, patient = partial(done.append, "hasty"), partial(done.append, "patient")
+    for _ in range(100):
+        waiting.add(hasty)
+        waiting.discard(hasty)
+    waiting.add(patient)
+    waiting.add(hasty)
+    await eventually(lambda: "hasty" in done)
+    assert done == ["patient", "hasty"]
+
+
+@synchronous
+async def test_a_loop_that_is_never_idle_still_stores_and_acknowledges(tmp_path, monkeypatch):
+    monkeypatch.setattr(chores, "_IDLE_TURN_SECONDS", 0)
+    monkeypatch.setattr(chores, "_LONGEST_PAUSE_SECONDS", 3600)
+    monkeypatch.setattr(chores, "_BURST_PLANTS", 0)
+    monkeypatch.setattr(pipeline, "_RECOVERY_SECONDS", math.inf)
+    document = THREE_SENSORS | {"spectrum": {}}
+    store = SqliteStore(tmp_path)
+    plants = LocalPlants(store, Settings(data_dir=tmp_path, silence_seconds=3600), Metrics())
+    await plants.start()
+    try:
+        await plants.register("north", json.dumps(document).encode())
+        feed = await plants.feed("north", False)
+        # Each segment ends with the frame that forces the chore of the one before.
+        for frame in as_frames(*simulate(document, 800)):
+            assert feed.send_now([json.dumps(frame)])
+            await asyncio.sleep(0)
+            if plants.live["north"].log.seq == 500:
+                await plants.live["north"].log.sync()
+        await eventually(lambda: plants.live["north"].log.stored.seq == 800)
     finally:
         await plants.stop()
         await store.close()
