@@ -134,6 +134,7 @@ def _without_faults(plant: Plant, Y: ArrayLike, U: ArrayLike | None) -> Array:
 def _start_width(plant: Plant, Y: Array, U: ArrayLike | None) -> float:
     """A start away from the operating point must be allowed for, or only a large step would explain it."""
     estimator = Estimator(Plant.from_dict(plant.to_dict() | {"estimator": {}}))
+    estimator._measure_start()
     estimator.run(Y, U)
     return estimator._careful.measured_width
 

@@ -39,11 +39,16 @@ class CarefulStep:
         self.ordinary_size = float(min(self._y_limit.min(), self._u_limit.min(initial=np.inf)))
         self.schedule, self.screen = GainSchedule(self._steady), Screen(design)
         self._angles = Unwrapper(point.y[self._at.angle_channels], self._steady.rotates)
-        self._drops_faulty = True
+        self._drops_faulty, self._measures_start = True, False
         # How far off the start was found to be. Only a fit reads it, so it is not saved.
         self.measured_width = 0.0
         vector[self._at.one], self._memory[self._at.last_u] = 1.0, point.u
         self._memory[self._at.last_angles] = point.y[self._at.angle_channels]
+        self._begin(0.0)
+
+    def measure_start(self) -> None:
+        """For error bars, and before the first frame. It is costly, and changes no estimate."""
+        self._measures_start = True
         self._begin(0.0)
 
     def believe_all(self, start_width: float) -> None:
@@ -58,7 +63,7 @@ class CarefulStep:
         self._anchor = np.zeros(len(self._plant.inputs))
         self._starting, self._has_data = True, False
         self._trial_frames = _TRIAL_FRAMES if self._steady.gain.parity else 0
-        self._start = Start.of(self._steady)
+        self._start = Start.of(self._steady) if self._measures_start else None
 
     @property
     def is_calm(self) -> bool:

@@ -183,6 +183,10 @@ class Estimator:
         self._note_calm()
         return flags, Span(1, gain, fade)
 
+    def _measure_start(self) -> None:
+        self._careful.measure_start()
+        self._note_calm()
+
     def _note_calm(self) -> None:
         schedule = self._careful.schedule
         self._calm = self._careful.is_calm

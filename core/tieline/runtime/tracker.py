@@ -38,6 +38,7 @@ class Tracker:
     def __init__(self, plant: Plant | Design, seq: int = 0) -> None:
         self._estimator = Estimator(plant)
         self._estimator._seq = seq
+        self._estimator._measure_start()
         self.design = design = self._estimator.design
         self._gain, self._at = design.internals.filter.gain, design.internals.fused.layout
         self._n, self._m = design.plant.G.shape
