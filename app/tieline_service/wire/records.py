@@ -161,11 +161,11 @@ def encode(
 def encode_briefs(live: Brief, settled: Brief, view: View) -> str | None:
     """The fast path, for a view that `takes_briefs`."""
     topics, every, records = view.topics, view.every, []
-    fields = _brief_fields(live)
     if "estimate" in topics and not live.seq % every:
+        fields = _brief_fields(live)
         records.append('{"type":"estimate",' + fields)
     if "settled" in topics and not settled.seq % every:
-        fields = fields if settled is live else _brief_fields(settled)
+        fields = fields if records and settled is live else _brief_fields(settled)
         records.append('{"type":"settled",' + fields.replace('"f"', '"d"', 1))
     return f"[{','.join(records)}]" if records else None
 
