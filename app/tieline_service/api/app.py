@@ -8,7 +8,7 @@ from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi_offline import FastAPIOffline
 
 from tieline_service import dashboard
-from tieline_service.api import probes, routes, schemas, sockets, truth
+from tieline_service.api import history, probes, routes, schemas, sockets, truth
 from tieline_service.api.admission import Admission
 from tieline_service.api.context import Caller, Service
 from tieline_service.api.guard import BrowserGuard
@@ -37,7 +37,7 @@ def create_app(service: Service) -> FastAPI:
     )
     app.add_api_route("/docs", _docs, include_in_schema=False)
     app.state.service = service
-    for router in (sockets.router, routes.router, probes.router, truth.router):
+    for router in (sockets.router, routes.router, history.router, probes.router, truth.router):
         app.include_router(router)
     app.add_api_route("/dashboard/grant", _grant, include_in_schema=False)
     dashboard.mount(app)

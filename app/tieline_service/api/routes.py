@@ -2,19 +2,17 @@
 
 import asyncio
 import json
-from collections.abc import AsyncIterator
-from typing import Annotated, Literal
+from typing import Annotated
 
-from fastapi import APIRouter, Path, Query, Request, Response
+from fastapi import APIRouter, Path, Request, Response
 
 from tieline_service.access.tokens import Grant
 from tieline_service.api import schemas
 from tieline_service.api.context import Caller, TheService
-from tieline_service.api.problems import Download
 from tieline_service.errors import BadFrame, Invalid, TooLarge
-from tieline_service.interface import MAX_EVERY, MAX_SEQ, HistoryQuery, Json
+from tieline_service.interface import Json
 from tieline_service.names import PLANT_ID, check_plant_id
-from tieline_service.topics import SERIES, Topic
+from tieline_service.topics import SERIES
 from tieline_service.wire.frames import Message
 from tieline_service.wire.records import dumps
 
@@ -76,37 +74,6 @@ async def post_frames(plant_id: PlantId, request: Request, service: TheService, 
     caller.require("ingest", plant_id)
     body = await _read_body(request, service.settings.max_message_bytes, "TIELINE_MAX_MESSAGE_BYTES")
     return _json(await service.plants.post(plant_id, _as_message(body)))
-
-
-@router.get(
-    "/plants/{id}/history",
-    response_model=list[schemas.Record],
-    responses={200: {"content": {"text/csv": {}}}},
-)
-async def read_history(
-    plant_id: PlantId,
-    service: TheService,
-    caller: Caller,
-    topic: Topic = "estimate",
-    after: Annotated[int | None, Query(ge=-1, le=MAX_SEQ, description="By default, the oldest kept")] = None,
-    limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
-    every: Annotated[int, Query(ge=1, le=MAX_EVERY, description="Keep the multiples of this seq")] = 1,
-    std: bool = False,
-    signals: Annotated[bool, Query(description="Add the plant's signals, as s and s_std")] = False,
-    format: Literal["json", "csv"] = "json",
-) -> Response:
-    """Records with seq > after, oldest first."""
-    caller.require("read", plant_id, [topic])
-    query = HistoryQuery(topic, after, limit, every, std, format == "csv", signals)
-    pieces = service.plants.history(plant_id, query)
-    first = await anext(pieces)
-
-    async def body() -> AsyncIterator[bytes]:
-        yield first
-        async for piece in pieces:
-            yield piece
-
-    return Download(body(), media_type="text/csv" if format == "csv" else "application/json")
 
 
 @router.get("/plants/{id}/spectrum", response_model=schemas.Record)
