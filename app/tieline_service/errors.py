@@ -72,6 +72,13 @@ class Fenced(StoreError):
     code = "plant_moved"
 
 
+class Damaged(StoreError):
+    """Stored data is not as it was written. Unlike other failures of the store, this does not pass."""
+
+    status = 500
+    code = "storage_damaged"
+
+
 class StartupError(TielineError):
     """The service cannot start with these settings or this data folder."""
 

@@ -18,9 +18,10 @@ from tieline_service.cluster.log.owned import OwnedLog
 from tieline_service.cluster.log.reader import Reader
 from tieline_service.cluster.log.records import Tip
 from tieline_service.cluster.log.writer import Writer, moved
+from tieline_service.cluster.records import SERVICE, JetStreamRecords, RecordStream
 from tieline_service.cluster.registry import Listing, Placement, Registry
 from tieline_service.errors import StoreError
-from tieline_service.store.base import Checkpoint, Entry, Event
+from tieline_service.store.base import Checkpoint, Entry, Event, Records
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +43,11 @@ class JetStreamStore:
         self._node = node
         self._unlisted: set[str] = set()
         self._attempts: dict[str, asyncio.Task[StoreError | None]] = {}
+        self._records = RecordStream(connection, registry, prefix)
+        self.service_records = JetStreamRecords(self._records, lambda: SERVICE)
+
+    def records(self, plant_id: str) -> Records:
+        return JetStreamRecords(self._records, lambda: self._log_key(plant_id))
 
     async def tokens(self) -> Sequence[Token]:
         return await self._registry.tokens()
@@ -119,7 +125,7 @@ class JetStreamStore:
         if (now := self._registry.plants.get(plant_id)) and now.placement.log == listing.placement.log:
             raise moved()
         with suppress(StoreError):  # `sweep` removes it later.
-            await self._stream(listing.placement.log).delete()
+            await self._discard(listing.placement.log)
 
     async def revision(self, plant_id: str, number: int) -> bytes | None:
         found = await (await self._reader(plant_id)).revision(number) if self._knows(plant_id) else None
@@ -165,7 +171,12 @@ class JetStreamStore:
             info = await self._stream(key).info() if key.startswith(self._registry.cluster) else None
             if info and _idle_seconds(info["created"], info["state"]["last_ts"]) > idle_seconds:
                 log.info("unused stream deleted", extra={"stream": info["config"]["name"]})
-                await self._stream(key).delete()
+                await self._discard(key)
+
+    async def _discard(self, key: str) -> None:
+        """The stream goes last, as `sweep` finds what is left by it."""
+        await self._records.forget(key)
+        await self._stream(key).delete()
 
     def _attempt(self, entry: Entry) -> asyncio.Task[StoreError | None]:
         attempt = self._attempts.get(entry.plant_id)
@@ -203,6 +214,12 @@ class JetStreamStore:
             await plant_log.stream.delete()
             raise moved()
         self._unlisted.discard(plant_id)
+
+    def _log_key(self, plant_id: str) -> str | None:
+        if plant_log := self.logs.get(plant_id):
+            return plant_log.key
+        listing = self._registry.plants.get(plant_id)
+        return listing.placement.log if listing else None
 
     def _knows(self, plant_id: str) -> bool:
         return plant_id in self.logs or plant_id in self._registry.plants

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from tieline_service.access.tokens import TokenStore
-from tieline_service.errors import StoreError
+from tieline_service.errors import Damaged, StoreError
 
 
 class Revision(NamedTuple):
@@ -54,7 +54,47 @@ class Entry:
     events: list[Event] = field(default_factory=list)
 
 
-class Store(TokenStore, Protocol):
+class Records(Protocol):
+    """Values of any size by key, kept beside the log until their user deletes them.
+
+    A key is any text of up to 200 characters, in levels parted by "/", such as "trend/60/0001234". Keys sort
+    as text, so numbers in them need leading zeros. A `prefix` is whole levels: empty, or ending in "/".
+    """
+
+    async def get(self, keys: Sequence[str]) -> dict[str, bytes | Damaged]:
+        """The values of the keys that exist, in the order asked. One with a bad checksum is `Damaged`."""
+
+    async def keys(
+        self,
+        prefix: str = "",
+        start: str = "",
+        stop: str | None = None,
+        limit: int | None = None,
+        reverse: bool = False,
+    ) -> list[str]:
+        """The keys under the prefix with start <= key < stop, in order; with `reverse`, from the last."""
+
+    async def put(self, values: Mapping[str, bytes]) -> None:
+        """Each value is stored whole or not at all, in order. A failure may leave the first few."""
+
+    async def swap(self, key: str, old: bytes | None, new: bytes) -> bool:
+        """Puts `new` only if the value is still `old`, which is None for a key that must not exist."""
+
+    async def delete(self, keys: Sequence[str]) -> None:
+        """Keys that do not exist are passed over."""
+
+
+class ServiceStore(TokenStore, Protocol):
+    """What belongs to no plant. Commands may open it beside a running service."""
+
+    @property
+    def service_records(self) -> Records: ...
+
+
+class Store(ServiceStore, Protocol):
+    def records(self, plant_id: str) -> Records:
+        """They go when the plant is deleted. Before its first entry they are empty, and cannot be written."""
+
     async def plant_ids(self) -> list[str]: ...
 
     async def append(self, entries: Sequence[Entry]) -> Mapping[str, StoreError]:

@@ -46,7 +46,7 @@ def _cut(db: sqlite3.Connection, key: int, seq: int) -> None:
 
 
 def _purge(db: sqlite3.Connection, key: int) -> None:
-    for table in ("frames", "checkpoints", "events", "revisions"):
+    for table in ("frames", "checkpoints", "events", "revisions", "records"):
         some = f"SELECT rowid FROM {table} WHERE plant = ? LIMIT {_PURGE_ROWS}"
         if db.execute(f"DELETE FROM {table} WHERE rowid IN ({some})", (key,)).rowcount:
             return

@@ -6,6 +6,13 @@ from pathlib import Path
 
 from tieline_service.errors import StartupError
 
+_RECORDS = """
+    CREATE TABLE records (
+        plant INTEGER NOT NULL, key TEXT NOT NULL, checksum INTEGER NOT NULL, data BLOB NOT NULL,
+        UNIQUE (plant, key)
+    );
+"""
+
 LOG_MIGRATIONS = (
     """
     -- A deleted plant loses its id at once, and its rows a few at a time.
@@ -27,18 +34,21 @@ LOG_MIGRATIONS = (
     CREATE TABLE events (plant INTEGER NOT NULL, seq INTEGER NOT NULL, data BLOB NOT NULL);
     CREATE INDEX events_by_seq ON events (plant, seq);
     """,
+    _RECORDS,
 )
+
+SERVICE_MIGRATIONS = (_RECORDS,)
 
 TOKEN_MIGRATIONS = ("CREATE TABLE tokens (id TEXT PRIMARY KEY, token BLOB NOT NULL);",)
 
 
 def connect(path: Path, migrations: Sequence[str]) -> sqlite3.Connection:
-    """Opens the database and brings it to the latest schema, one transaction a step."""
+    """Opens the database and brings it to the latest schema."""
     try:
         connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
         (version,) = connection.execute("PRAGMA user_version").fetchone()
-        for number, script in enumerate(migrations[version:], start=version + 1):
-            connection.executescript(f"BEGIN IMMEDIATE; {script} PRAGMA user_version = {number}; COMMIT;")
+        if version < len(migrations):
+            _migrate(connection, migrations)
     except sqlite3.Error as error:
         raise StartupError(
             f"{path} cannot be opened: {error}. Check its permissions and disk, or restore it from a backup."
@@ -50,3 +60,14 @@ def connect(path: Path, migrations: Sequence[str]) -> sqlite3.Connection:
             "Upgrade Tieline, or use another --data-dir."
         )
     return connection
+
+
+def _migrate(db: sqlite3.Connection, migrations: Sequence[str]) -> None:
+    """The version is read under the write lock, as another process may be doing the same."""
+    with db:
+        db.execute("BEGIN IMMEDIATE")
+        (version,) = db.execute("PRAGMA user_version").fetchone()
+        for number, script in enumerate(migrations[version:], start=version + 1):
+            for statement in script.split(";"):  # `executescript` would commit, and give up the lock.
+                db.execute(statement)
+            db.execute(f"PRAGMA user_version = {number}")

@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 
 from tieline_service.errors import StartupError, StoreError
 from tieline_service.store import retention
-from tieline_service.store.base import Checkpoint, Entry, Event
+from tieline_service.store.base import Checkpoint, Entry, Event, Records
+from tieline_service.store.records import SqliteRecords
 from tieline_service.store.schema import LOG_MIGRATIONS, connect
 from tieline_service.store.token_file import TokenFile
 
@@ -49,6 +50,15 @@ class SqliteStore(TokenFile):
         self._read_thread.shutdown()
         self._write_thread.shutdown()
         self._lock.close()
+
+    def records(self, plant_id: str) -> Records:
+        return SqliteRecords(self, plant_id)
+
+    async def read(self, work: Callable[[sqlite3.Connection], T]) -> T:
+        return await _run(self._read_thread, lambda: work(self._reader))
+
+    async def write(self, work: Callable[[sqlite3.Connection], T]) -> T:
+        return await self._transact(lambda: work(self._writer))
 
     async def append(self, entries: Sequence[Entry]) -> Mapping[str, StoreError]:
         try:

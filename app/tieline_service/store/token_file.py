@@ -11,12 +11,15 @@ import msgspec
 
 from tieline_service.access.tokens import Token
 from tieline_service.errors import StartupError, StoreError
-from tieline_service.store.schema import TOKEN_MIGRATIONS, connect
+from tieline_service.store.records import SqliteRecords
+from tieline_service.store.schema import SERVICE_MIGRATIONS, TOKEN_MIGRATIONS, connect
+from tieline_service.store.service_file import SharedDatabase
 
 
 class TokenFile:
     def __init__(self, data_dir: Path) -> None:
         self._path = data_dir / "tokens.db"
+        self.service_records = SqliteRecords(SharedDatabase(data_dir / "service.db", SERVICE_MIGRATIONS))
         self._version: object = None
         self._tokens: Sequence[Token] = ()
 

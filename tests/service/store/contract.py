@@ -7,9 +7,11 @@ import asyncio
 import functools
 import random
 
+import pytest
 from msgspec.structs import replace
 
 from tieline_service.access.tokens import Grant, issue
+from tieline_service.errors import StoreError
 from tieline_service.store.base import Block, Checkpoint, Entry, Event, Revision
 
 
@@ -183,3 +185,54 @@ class StoreContract:
                 await store.put_token(token)
         async with open_store() as store:
             assert set(await store.tokens()) == {replace(first, revoked=True), second}
+
+    @synchronous
+    async def test_records_of_any_key_and_size_are_kept_replaced_and_deleted(self, open_store):
+        large = random.Random(0).randbytes(2_500_000)
+        values = {"a/1": b"", "a/2": large, "a. *>%2E/\u00e9//": b"odd", "a": b"short"}
+        async with open_store() as store:
+            await store.service_records.put({"a/1": large, "a/2": b"small", "gone": large})
+            await store.service_records.put(values)
+            await store.service_records.delete(["gone", "never"])
+        async with open_store() as store:
+            assert await store.service_records.get(["gone", *values]) == values
+            assert await store.service_records.keys() == sorted(values)
+
+    @synchronous
+    async def test_keys_are_listed_by_prefix_and_range(self, open_store):
+        async with open_store() as store:
+            records = store.service_records
+            await records.put(dict.fromkeys(["t/2", "t/1", "t/3/x", "t", "tt/1", "u/1"], b"v"))
+            assert await records.keys("t/") == ["t/1", "t/2", "t/3/x"]
+            assert await records.keys("t/", "t/2", "t/3") == ["t/2"]
+            assert await records.keys("t/", limit=2, reverse=True) == ["t/3/x", "t/2"]
+            assert await records.keys(start="tt") == ["tt/1", "u/1"]
+            assert await records.keys("v/") == []
+
+    @synchronous
+    async def test_of_swaps_from_one_value_one_wins(self, open_store):
+        async with open_store() as store:
+            records, old = store.service_records, None
+            for turn in range(2):
+                offers = [b"%d %d" % (turn, rival) for rival in range(4)]
+                won = await asyncio.gather(*(records.swap("k", old, new) for new in offers))
+                assert sum(won) == 1
+                old = offers[won.index(True)]
+                assert await records.get(["k"]) == {"k": old}
+
+    @synchronous
+    async def test_records_outlast_the_log_and_go_with_their_plant(self, open_store):
+        async with open_store() as store:
+            with pytest.raises(StoreError, match="not stored"):
+                await store.records("a").put({"k": b"early"})
+            for plant_id in "ab":
+                await fill(store, plant_id)
+                await store.records(plant_id).put({"k": plant_id.encode()})
+            await store.service_records.put({"k": b"service"})
+            await store.delete("a")
+            assert await store.records("a").get(["k"]) == {}
+            await append(store, creation("a"))
+            await store.expire(written_before=2000.0, max_bytes=0)
+            assert await store.records("a").keys() == []
+            assert await store.records("b").get(["k"]) == {"k": b"b"}
+            assert await store.service_records.get(["k"]) == {"k": b"service"}

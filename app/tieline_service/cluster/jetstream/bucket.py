@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 
 from tieline_service.cluster.jetstream.connection import Connection
-from tieline_service.cluster.jetstream.stream import NOT_CLUSTERED, WRONG_POSITION, Refused, Stored, Stream
+from tieline_service.cluster.jetstream.stream import NOT_CLUSTERED, Refused, Stored, Stream
 
 _DELETION = {"KV-Operation": "DEL"}
 _USUAL_REPLICAS = 3
@@ -47,12 +47,7 @@ class Bucket:
 
     async def swap(self, key: str, value: bytes, position: int) -> bool:
         """Puts the value only if the key is still at this position, which is 0 for a new key."""
-        headers = {"Nats-Expected-Last-Subject-Sequence": str(position)} | ({} if value else _DELETION)
-        try:
-            stored_at = await self._stream.publish(key, value, headers)
-        except Refused as error:
-            if error.number not in WRONG_POSITION:
-                raise
+        if (stored_at := await self._stream.swap(key, value, position, {} if value else _DELETION)) is None:
             return False
         _merge(self.entries, Stored(stored_at, key, {}, value, ""))
         self._on_change({key})

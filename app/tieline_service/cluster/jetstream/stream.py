@@ -79,8 +79,22 @@ class Stream:
     async def delete(self) -> None:
         await self._call_unless(NO_STREAM, "DELETE")
 
+    async def subjects(self, pattern: str) -> list[str]:
+        """Those that match and have a message."""
+        found: list[str] = []
+        while True:
+            page = await self._call("INFO", {"subjects_filter": self._root + pattern, "offset": len(found)})
+            subjects = page["state"].get("subjects") or ()
+            found += [subject.removeprefix(self._root) for subject in subjects]
+            if not subjects or len(found) >= page["total"]:
+                return found
+
     async def purge_before(self, position: int) -> None:
         await self._call("PURGE", {"seq": position})
+
+    async def purge(self, pattern: str, before: int = 0) -> None:
+        """Removes the messages of these subjects: all of them, or those before a position."""
+        await self._call("PURGE", {"filter": self._root + pattern, "seq": before})
 
     async def erase(self, position: int) -> None:
         with suppress(Refused):  # It is gone already.
@@ -90,6 +104,16 @@ class Stream:
         """The position that a quorum has stored it at. Unless `Refused`, a failure may have stored it too."""
         reply = await self.connection.request(self._root + subject, data, headers)
         return int(_answer(reply)["seq"])
+
+    async def swap(self, subject: str, data: bytes, position: int, headers: dict[str, str]) -> int | None:
+        """Publishes only if the subject's last message is at this position, which is 0 if it has none."""
+        expected = {"Nats-Expected-Last-Subject-Sequence": str(position)}
+        try:
+            return await self.publish(subject, data, headers | expected)
+        except Refused as error:
+            if error.number not in WRONG_POSITION:
+                raise
+        return None
 
     async def last(self, subject: str = ">") -> Stored | None:
         return await self._get({"last_by_subj": self._root + subject})
