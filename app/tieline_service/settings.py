@@ -32,6 +32,7 @@ class Settings(BaseSettings):
     fsync: bool = False
     retention_hours: PositiveFloat = 168
     retention_mib: PositiveFloat = 10_240
+    trend_days: PositiveFloat = 90
 
     nats_prefix: str = Field("tieline", pattern=r"^[A-Za-z][A-Za-z0-9-]{0,31}$")
     nats_replicas: int | None = Field(None, ge=1, le=5)

@@ -12,11 +12,16 @@ from tieline_service.api.context import Caller, TheService
 from tieline_service.errors import BadFrame, Invalid, TooLarge
 from tieline_service.interface import Json
 from tieline_service.names import PLANT_ID, check_plant_id
-from tieline_service.topics import SERIES
 from tieline_service.wire.frames import Message
 from tieline_service.wire.records import dumps
 
 _BODY_SECONDS = 120
+# The lists of names that a topic's records follow. Any other topic names only inputs.
+_NAMES_BY_TOPIC = {
+    "frame": ["outputs", "known_inputs", "angles"],
+    "estimate": ["inputs", "states", "signals"],
+    "settled": ["inputs", "states", "signals"],
+}
 
 router = APIRouter(prefix="/v1", responses=schemas.PROBLEMS, tags=["plants"])
 PlantId = Annotated[str, Path(alias="id", examples=["north"], json_schema_extra={"pattern": f"^{PLANT_ID}$"})]
@@ -144,10 +149,8 @@ def _without_alarms(status: Json) -> Json:
 
 
 def _visible_names(every_name: Json, caller: Grant) -> Json:
-    if caller.role == "ingest":
-        keys = ["outputs", "known_inputs", "angles"]
-    else:
-        keys = ["inputs", "states", "signals"] if SERIES.keys() & set(caller.topics) else ["inputs"]
+    topics = ["frame"] if caller.role == "ingest" else caller.topics
+    keys = [key for topic in topics for key in _NAMES_BY_TOPIC.get(topic, ["inputs"])]
     names = {key: every_name[key] for key in keys if key in every_name}
     shown = {name for each in names.values() for name in each}
     units = {name: unit for name, unit in every_name["units"].items() if name in shown}
