@@ -55,7 +55,7 @@ class Host(LocalPlants):
         return self._locks.setdefault(plant_id, asyncio.Lock())
 
     def runs(self, plant_id: str) -> bool:
-        return plant_id in self.live or plant_id in self._failed
+        return plant_id in self.live or plant_id in self.failed
 
     async def take(self, plant_id: str, seen: Listing) -> None:
         """Claims the plant and opens it. Raises Unavailable if that has to be tried again."""

@@ -7,7 +7,7 @@ import time
 from collections.abc import AsyncGenerator, Coroutine
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import orjson
 
@@ -54,13 +54,23 @@ _STOP_SECONDS = 2.0
 _HUNG_SECONDS = 3.0
 
 
+class Observer(Protocol):
+    """Follows the plants that run here, as the record of alarms does."""
+
+    def opened(self, plant: LivePlant) -> None: ...
+
+    async def closing(self, plant: LivePlant) -> None:
+        """Its log is complete, and may be deleted next."""
+
+
 class LocalPlants:
     """Implements `Plants`. Without `adopt_all`, the caller chooses plants with `adopt` and `release`."""
 
     def __init__(self, store: Store, settings: Settings, metrics: Metrics, adopt_all: bool = True) -> None:
         self.live: dict[str, LivePlant] = {}
+        self.failed: dict[str, str] = {}
+        self.observers: list[Observer] = []
         self._opening: dict[str, asyncio.Task[None]] = {}
-        self._failed: dict[str, str] = {}
         self._store = store
         self._settings = settings
         self._metrics = metrics
@@ -123,14 +133,14 @@ class LocalPlants:
 
     def adopt(self, plant_id: str) -> asyncio.Task[None]:
         """Starts to open a stored plant. Requests for it wait until it is open."""
-        self._failed.pop(plant_id, None)
+        self.failed.pop(plant_id, None)
         self._opening[plant_id] = self._spawn(self._open(plant_id))
         return self._opening[plant_id]
 
     async def release(self, plant_id: str, reason: ServiceError, *, flush: bool) -> None:
         """Stops running a plant, and ends its connections with the reason. Its log stays."""
         await self._opened(plant_id)
-        self._failed.pop(plant_id, None)
+        self.failed.pop(plant_id, None)
         if plant := self.live.get(plant_id):
             await self._close_log(plant, flush=flush)
             self._drop(plant_id, reason)
@@ -140,6 +150,8 @@ class LocalPlants:
         if flush:
             with suppress(StoreError):
                 await plant.log.sync()
+            for observer in self.observers:
+                await observer.closing(plant)
         self._commits.abandon(plant.log)
         await self._commits.idle()
 
@@ -154,7 +166,7 @@ class LocalPlants:
         await self._opened(plant_id)
         async with self._changing:
             self._check_room(plant_id)
-            created = plant_id not in self.live and plant_id not in self._failed
+            created = plant_id not in self.live and plant_id not in self.failed
             self._check_writable(plant_id, designed)
             before = self.live[plant_id].pipeline.revision if plant_id in self.live else None
             plant = self.live.get(plant_id) or await self._create(plant_id, designed)
@@ -167,7 +179,7 @@ class LocalPlants:
 
     async def summaries(self) -> list[Json]:
         others = {plant_id: Status(health="starting") for plant_id in self._opening}
-        others |= {plant_id: Status(health="failed", problem=why) for plant_id, why in self._failed.items()}
+        others |= {plant_id: Status(health="failed", problem=why) for plant_id, why in self.failed.items()}
         found = [descriptions.summary(plant_id, None, "", status) for plant_id, status in others.items()]
         for plant in self.live.values():
             found.append(
@@ -187,7 +199,7 @@ class LocalPlants:
     async def remove(self, plant_id: str) -> None:
         await self._opened(plant_id)
         async with self._changing:
-            if plant_id not in self.live and plant_id not in self._failed:
+            if plant_id not in self.live and plant_id not in self.failed:
                 raise unknown_plant(plant_id)
             if plant := self.live.get(plant_id):
                 await self._close_log(plant, flush=True)
@@ -238,8 +250,8 @@ class LocalPlants:
         await self._opened(plant_id)
         if self._stopping:
             raise shutting_down()
-        if plant_id in self._failed:
-            raise Conflict(self._failed[plant_id], "plant_failed")
+        if plant_id in self.failed:
+            raise Conflict(self.failed[plant_id], "plant_failed")
         if plant_id not in self.live:
             raise unknown_plant(plant_id)
         return self.live[plant_id]
@@ -268,7 +280,7 @@ class LocalPlants:
                 return
             log.error("plant cannot open", extra={"plant": plant_id}, exc_info=True)
             cause = str(error) if isinstance(error, TielineError) else "The service's log has the cause."
-            self._failed[plant_id] = f"The stored plant cannot be opened. {cause} Replace it or delete it."
+            self.failed[plant_id] = f"The stored plant cannot be opened. {cause} Replace it or delete it."
         finally:
             del self._opening[plant_id]
 
@@ -293,10 +305,10 @@ class LocalPlants:
     async def _create(self, plant_id: str, designed: Designed) -> LivePlant:
         """A new plant, or one that takes over the log of one that has failed."""
         await self._has_kernel.wait()
-        tail = await read_tail(self._store, plant_id) if plant_id in self._failed else None
+        tail = await read_tail(self._store, plant_id) if plant_id in self.failed else None
         run = await in_thread(Run, plant_id, designed.design, tail.seq if tail else 0)
         self._check_writable(plant_id, designed)
-        self._failed.pop(plant_id, None)
+        self.failed.pop(plant_id, None)
         plant = self._run(plant_id, designed, run, tail)
         plant.pipeline.begin_revision(run, designed.document)
         return plant
@@ -305,6 +317,8 @@ class LocalPlants:
         plant = LivePlant(plant_id, designed, run, tail, self._shared)
         plant.task.add_done_callback(partial(self._on_plant_done, plant_id))
         self.live[plant_id] = plant
+        for observer in self.observers:
+            observer.opened(plant)
         return plant
 
     def _on_plant_done(self, plant_id: str, task: asyncio.Task[None]) -> None:
@@ -313,7 +327,7 @@ class LocalPlants:
             log.error("plant failed", extra={"plant": plant_id}, exc_info=task.exception())
             problem = "The plant has stopped. The service's log has the cause. Replace it or delete it."
             self._drop(plant_id, Conflict(problem, "plant_failed"))
-            self._failed[plant_id] = problem
+            self.failed[plant_id] = problem
 
     def _check_writable(self, plant_id: str, designed: Designed) -> None:
         if (plant := self.live.get(plant_id)) and plant.designed.has_same_document(designed):
@@ -324,7 +338,7 @@ class LocalPlants:
             raise StoreError(str(self._commits.failure))
 
     def _check_room(self, plant_id: str) -> None:
-        known = self.live.keys() | self._opening.keys() | self._failed.keys()
+        known = self.live.keys() | self._opening.keys() | self.failed.keys()
         if plant_id not in known and len(known) >= self._settings.max_plants:
             raise Conflict(
                 f"id: the service already holds its limit of {self._settings.max_plants} plants. "
