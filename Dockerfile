@@ -1,10 +1,10 @@
 FROM python:3.11-slim-bookworm AS build
-# Extras besides `equations`, with commas, for example: --build-arg EXTRAS=nats,opcua
+# Extras besides `equations` and `notify`, with commas, for example: --build-arg EXTRAS=nats,opcua
 ARG EXTRAS=""
 WORKDIR /src
 COPY . .
 RUN python -m venv /opt/tieline \
-    && /opt/tieline/bin/pip install --no-cache-dir --constraint constraints.txt ".[equations${EXTRAS:+,$EXTRAS}]" \
+    && /opt/tieline/bin/pip install --no-cache-dir --constraint constraints.txt ".[equations,notify${EXTRAS:+,$EXTRAS}]" \
     && /opt/tieline/bin/python -P -c "import tieline.kernel, tieline.tracker; tieline.kernel.load()"
 
 FROM python:3.11-slim-bookworm
