@@ -1,5 +1,6 @@
 """The `tieline` command: gathers the commands and turns expected failures into one sentence."""
 
+import gc
 import importlib
 import io
 import os
@@ -42,12 +43,16 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    # At the default of 700, imports spend a tenth of their time on collections that free nothing.
+    gc.set_threshold(10_000)
     # The matrices are small: more BLAS threads only compete with the event loop.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
+        # JSON and TOML are UTF-8, but Windows would write a redirected output in its own code page.
+        is_chosen = sys.stdout.isatty() or "PYTHONIOENCODING" in os.environ
         # A name that the terminal's encoding lacks is escaped, not fatal.
-        sys.stdout.reconfigure(errors="backslashreplace")
+        sys.stdout.reconfigure(encoding=None if is_chosen else "utf-8", errors="backslashreplace")
     try:
         build_app()(prog_name="tieline")
     except (TielineError, OSError) as error:

@@ -39,6 +39,10 @@ class PositionExpired(ServiceError):
     status, code = 410, "position_expired"
 
 
+class PreconditionFailed(ServiceError):
+    status, code = 412, "revision_changed"
+
+
 class TooLarge(ServiceError):
     status, code = 413, "too_large"
 
@@ -79,6 +83,21 @@ class Damaged(StoreError):
     code = "storage_damaged"
 
 
+class HistoryDamaged(Damaged):
+    """A span of one plant's log is damaged. `resume` is the seq from which to read on, if one is known."""
+
+    status = 409
+    code = "history_damaged"
+
+    def __init__(self, plant_id: str, what: str, seq: int, resume: int | None = None) -> None:
+        onward = "" if resume is None else f"Ask for what follows with after={resume - 1}. "
+        super().__init__(
+            f"The plant {plant_id!r}: the stored {what} at seq {seq} is damaged. {onward}"
+            "`tieline verify` lists all damage, and only a backup brings back what is lost."
+        )
+        self.resume = resume
+
+
 class StartupError(TielineError):
     """The service cannot start with these settings or this data folder."""
 
@@ -88,6 +107,13 @@ def unknown_plant(plant_id: str) -> NotFound:
         f"id: no plant is registered as {plant_id!r}. Register it with PUT /v1/plants/{{id}}; "
         "GET /v1/plants lists those that are.",
         "unknown_plant",
+    )
+
+
+def revision_changed(plant_id: str) -> PreconditionFailed:
+    return PreconditionFailed(
+        f"If-Match: the plant {plant_id!r} was changed or deleted since you read it. "
+        "Read it again, and redo your edit."
     )
 
 

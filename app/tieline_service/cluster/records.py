@@ -9,9 +9,8 @@ OWNER is `service` or the name of a plant's log, which is never used again. WRIT
 import asyncio
 import logging
 import secrets
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import TypeVar
 from urllib.parse import quote, unquote
 
 import msgspec
@@ -24,7 +23,6 @@ from tieline_service.store.checksums import checksum
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 
 SERVICE = "service"
 _HEADER = "Tieline"
@@ -46,16 +44,18 @@ class RecordStream:
         self._stream = Stream(connection, f"{prefix}_records", f"{prefix}.records")
         self._registry = registry
         self._generation = 0
+        self._opening = asyncio.Lock()
 
     async def opened(self) -> Stream:
         stream = self._stream
-        if (generation := stream.connection.generation) != self._generation:
-            if not self._registry.is_checked:
-                await self._registry.refresh()
-            if await stream.info() is None:
-                await stream.create(self._registry.replicas, max_msgs_per_subject=1)
-            await stream.wait_for_leader()
-            self._generation = generation
+        async with self._opening:
+            if (generation := stream.connection.generation) != self._generation:
+                if not self._registry.is_checked:
+                    await self._registry.refresh()
+                if await stream.info() is None:
+                    await stream.create(self._registry.replicas, max_msgs_per_subject=1)
+                await stream.wait_for_leader()
+                self._generation = generation
         return stream
 
     async def forget(self, owner: str) -> None:
@@ -70,7 +70,10 @@ class JetStreamRecords:
         self._owner = owner
 
     async def get(self, keys: Sequence[str]) -> dict[str, bytes | Damaged]:
-        found = await _for_each(await self._slots(keys), _Slot.read)
+        slots = await self._slots(keys)
+        found: list[bytes | Damaged | None] = []
+        for start in range(0, len(slots), _AT_ONCE):
+            found += await asyncio.gather(*(slot.read() for slot in slots[start : start + _AT_ONCE]))
         return {key: value for key, value in zip(keys, found, strict=False) if value is not None}
 
     async def keys(
@@ -96,7 +99,8 @@ class JetStreamRecords:
         return await self._write(key, new, lambda value: value == old)
 
     async def delete(self, keys: Sequence[str]) -> None:
-        await _for_each(await self._slots(keys), _Slot.delete)
+        for slot in await self._slots(keys):
+            await slot.delete()
 
     async def _write(self, key: str, data: bytes, condition: Callable[[object], bool] | None) -> bool:
         for slot in await self._slots([key]):
@@ -174,13 +178,6 @@ class _Slot:
 
     def _part(self, label: _Label, number: int | str) -> str:
         return f"{self._owner}.parts.{label.write}.{number}"
-
-
-async def _for_each(slots: Sequence[_Slot], work: Callable[[_Slot], Awaitable[T]]) -> list[T]:
-    results: list[T] = []
-    for start in range(0, len(slots), _AT_ONCE):
-        results += await asyncio.gather(*map(work, slots[start : start + _AT_ONCE]))
-    return results
 
 
 def _label_of(message: Stored | None) -> _Label:

@@ -81,7 +81,7 @@ class Records(Protocol):
         """Puts `new` only if the value is still `old`, which is None for a key that must not exist."""
 
     async def delete(self, keys: Sequence[str]) -> None:
-        """Keys that do not exist are passed over."""
+        """Deletes in order. Keys that do not exist are passed over."""
 
 
 class ServiceStore(TokenStore, Protocol):
