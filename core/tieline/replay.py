@@ -27,6 +27,8 @@ class Replay:
         self._snapshots = [first]
         # Rows [t, y, u], in blocks, from the oldest snapshot on.
         self._blocks: list[Array] = []
+        # The frame before which they stop.
+        self.end = first.seq
 
     def next_snapshot(self, end: int) -> int:
         """The frame before which one is due, in a run of frames that stops before `end`."""
@@ -35,11 +37,12 @@ class Replay:
     def add_snapshot(self, snapshot: Snapshot) -> None:
         self._snapshots.append(snapshot)
 
-    def add_frames(self, rows: Array, end: int) -> None:
-        """These rows reach up to frame `end`. What no window from now on needs is forgotten."""
+    def add_frames(self, rows: Array) -> None:
+        """What no window from now on needs is forgotten."""
         self._blocks.append(rows)
+        self.end += len(rows)
         oldest = self._snapshots[0].seq
-        while len(self._snapshots) > 1 and self._snapshots[1].seq <= end - self._lag:
+        while len(self._snapshots) > 1 and self._snapshots[1].seq <= self.end - self._lag:
             del self._snapshots[0]
         if unneeded := self._snapshots[0].seq - oldest:
             self._blocks = [np.concatenate(self._blocks)[unneeded:].copy()]

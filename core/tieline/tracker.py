@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from operator import attrgetter
 from typing import Any, Self, cast
 
 import numpy as np
@@ -9,9 +10,12 @@ from numpy.typing import ArrayLike
 
 from tieline import checkpoint
 from tieline.analyses.alarms import Alarm
+from tieline.analyses.backlog import Backlog
+from tieline.analyses.floors import Floor
 from tieline.analyses.interface import Analyses
 from tieline.analyses.mode import Modes
 from tieline.analyses.modes import ModeAnalysis
+from tieline.analyses.oscillations import OscillationAnalysis, Oscillations
 from tieline.analyses.spectrum import Spectrum
 from tieline.analyses.welch import SpectralAnalysis
 from tieline.arrays import Array
@@ -26,9 +30,6 @@ from tieline.plant import Plant
 from tieline.records import TIME, Columns, Event, Live, Result, Settled, Update
 from tieline.replay import Replay, Snapshot
 
-# Live records go to the analyses in blocks of up to this many, which spreads the cost of a call.
-_BLOCK = 64
-
 
 class Tracker:
     """Frames in; live and settled estimates with error bars, spectra and events out.
@@ -42,7 +43,6 @@ class Tracker:
         steps = self._filter.steps
         self._lag = steps.lag
         self._smoother = Smoother(steps, self._filter.baseline, len(design.plant.states))
-        self._analyses = Analyses(design)
         self._columns = Columns.of(design.plant, steps.live.shape[1])
         self._row_shape = (1 + len(design.plant.outputs) + len(design.plant.known_inputs),)
         self._settles_as_live = self._filter.baseline.settles_as_live and not self._lag
@@ -52,10 +52,8 @@ class Tracker:
         # The next frame, and the next to settle.
         self._seq = seq
         self._settled_seq = seq
-        # The table that live records are written to, and its rows that the analyses and the replay lack.
-        self._block = np.empty((0, self._columns.u.stop))
-        self._held = 0
-        self._hand_over_at = seq
+        self._backlog = Backlog(self._columns, seq)
+        self._analyses = Analyses(design, self._backlog)
         self._begin_replay(Snapshot(seq, self._filter.save()))
 
     @property
@@ -72,6 +70,11 @@ class Tracker:
     def alarms(self) -> tuple[Alarm, ...]:
         """The oscillation alarms that are up."""
         return self._analyses.alarms.active
+
+    @property
+    def floors(self) -> list[Floor]:
+        """The least amplitude of an alarm on each signal that can raise one."""
+        return cast(OscillationAnalysis, self._analyses.by_topic[Oscillations.topic]).floors
 
     @property
     def modes(self) -> Modes | None:
@@ -92,30 +95,37 @@ class Tracker:
         in order, before the next `save`.
         """
         update = self.advance(as_rows(self.design.plant, Y, U, t))
-        if judge and update.results:
-            alarms = [event for result in update.results for event in self.judge(result)]
-            update.events = sorted([*update.events, *alarms], key=lambda event: event.seq)
+        if self.owes_analysis:
+            update.results, events = self.analyse()
+            if judge:
+                events += [event for result in update.results for event in self.judge(result)]
+            update.events = sorted([*update.events, *events], key=attrgetter("seq"))
         return update
-
-    def judge(self, spectrum: Result) -> list[Event]:
-        """The events that this spectrum, or the result of another analysis, raises or clears."""
-        return self._analyses.judge(spectrum)
 
     def advance(self, rows: Array) -> Update:
-        """`process` without `judge`, for a float64 array whose rows are [t, y, u]."""
+        """The first stage of `process`, the estimates, for a float64 array whose rows are [t, y, u]."""
         if rows.shape[1:] != self._row_shape or rows.dtype != FLOAT or self._is_flushed:
             raise self._refusal(rows)
-        held = self._held + len(rows)
-        if held > len(self._block):
-            self._begin_block(len(rows))
-            held = len(rows)
-        update = self._estimate(rows, self._block[self._held : held])
-        self._held = held
-        if len(rows) and (self._seq >= self._hand_over_at or held == len(self._block)):
-            update.results = self._hand_over()
-            failures = self._analyses.announce(self._seq - 1, rows.item(-1, 0))
-            update.events = [*update.events, *failures]
+        update = self._estimate(rows, self._backlog.next_rows(len(rows)))
+        self._backlog.end = self._seq
         return update
+
+    @property
+    def owes_analysis(self) -> bool:
+        """Whether it is time to `analyse`. That may wait for more frames, but not beyond a `save`."""
+        return self._seq >= self._analyses.due_at
+
+    def analyse(self) -> tuple[list[Result], list[Event]]:
+        """The second stage: the results of the frames since the last call, and any analysis that failed."""
+        if not self.owes_analysis:
+            return [], []
+        t = self._backlog.since(self._seq - 1).table.item(0, TIME)
+        self._keep_for_replay()
+        return self._analyses.run(), self._analyses.announce(self._seq - 1, t)
+
+    def judge(self, spectrum: Result) -> list[Event]:
+        """The last stage: the events that this spectrum, or another analysis's result, raises or clears."""
+        return self._analyses.judge(spectrum)
 
     def _refusal(self, rows: Array) -> FrameError:
         if self._is_flushed:
@@ -125,19 +135,12 @@ class Tracker:
             f"Give float64 of shape (frames, {self._row_shape[0]}): t, then y, then u."
         )
 
-    def _begin_block(self, frames: int) -> None:
-        """No result is due of the records held so far, or they would have been handed over."""
-        self._hand_over()
-        self._block = np.empty((max(frames, _BLOCK), self._columns.u.stop))
-
-    def _estimate(self, rows: Array, live: Array | None = None) -> Update:
+    def _estimate(self, rows: Array, live: Array) -> Update:
         """Filters and smooths the rows into the table `live`, in the pieces that steps and snapshots need."""
         seq = self._seq
         count = len(rows)
         end = seq + count
         settling = end - self._lag - self._settled_seq
-        if live is None:
-            live = np.empty((count, self._columns.u.stop))
         settled = self._no_records
         if settling > 0 and not self._settles_as_live:
             settled = np.empty((settling, self._columns.y.start))
@@ -174,36 +177,29 @@ class Tracker:
         self._snapshot_at = self._replay.next_snapshot(end)
         return min(self._snapshot_at, end)
 
-    def _hand_over(self) -> list[Result]:
-        if not self._held:
-            return []
-        table = self._block[: self._held]
-        # A block that is used up, which may be a large one, is let go.
-        self._block = self._block[self._held :] if self._held < len(self._block) else table[:0].copy()
-        self._held = 0
-        if self._lag:
-            self._replay.add_frames(
-                np.hstack([table[:, [TIME]], table[:, self._columns.y.start :]]), self._seq
-            )
-        results = self._analyses.push(Live(self._seq - len(table), table, self._columns))
-        self._hand_over_at = self._seq + self._analyses.frames_to_result
-        return results
+    def _keep_for_replay(self) -> None:
+        if self._lag and self._replay.end < self._seq:
+            table = self._backlog.since(self._replay.end).table
+            self._replay.add_frames(np.hstack([table[:, [TIME]], table[:, self._columns.y.start :]]))
 
     def flush(self) -> Update:
         """Settle the last `lag` frames as if the feed had stopped there. This ends the tracker."""
         nothing = self.advance(np.empty((0, *self._row_shape)))
-        self._hand_over()
+        self._keep_for_replay()
         # The gaps that stand for the silence must not count as an input that has stopped moving.
         self._smoother.blind.is_paused = True
         self._snapshot_at = np.inf
-        settled = self._estimate(np.full((self._lag, *self._row_shape), np.nan)).settled
+        gaps = np.full((self._lag, *self._row_shape), np.nan)
+        settled = self._estimate(gaps, np.empty((self._lag, self._columns.u.stop))).settled
         self._seq -= self._lag
         self._is_flushed = True
         return Update(nothing.live, settled, (), ())
 
     def save(self) -> bytes:
         """The state, for `restore` in this or any later release."""
-        self._hand_over()
+        if self.owes_analysis:
+            raise CheckpointError("The last frames have not been analysed. Call analyse() before save().")
+        self._keep_for_replay()
         if not self._lag:
             self._begin_replay(Snapshot(self._seq, self._filter.save()))
         return checkpoint.pack(
@@ -239,8 +235,8 @@ class Tracker:
         tracker._begin_replay(Snapshot(replay["seq"], replay["snapshot"]))
         tracker._settled_seq -= restore_window(design, replay["snapshot"], tracker._filter, tracker._smoother)
         if len(frames := replay["frames"]):
-            tracker._estimate(frames)
-            tracker._replay.add_frames(frames, tracker.seq)
+            tracker.advance(frames)
+            tracker._keep_for_replay()
         tracker._smoother.blind.load(saved["blind"])
         tracker._analyses.load(saved["analyses"])
         tracker._is_flushed = saved["flushed"]

@@ -31,6 +31,7 @@ class SavedState(msgspec.Struct, frozen=True):
     """A checkpoint's data, as MessagePack. `tracker` is empty at a fresh start.
 
     The `failed` frames that follow broke the estimator. They are logged as they came, and taken as gaps.
+    `edited_at` is the seq from which the run has had its present settings, if they were edited.
     """
 
     width: int
@@ -40,6 +41,7 @@ class SavedState(msgspec.Struct, frozen=True):
     tracker: bytes
     version: int = 1
     failed: int = 0
+    edited_at: int = 0
 
     def encode(self) -> bytes:
         return msgspec.msgpack.encode(self)
@@ -61,7 +63,9 @@ class SavedState(msgspec.Struct, frozen=True):
         """Takes the restored tracker through the logged rows that follow, as the live run did."""
         rows = with_gaps(rows, self.failed)
         for start in range(0, len(rows), _FRAMES_PER_CALL):
-            yield tracker.advance(rows[start : start + _FRAMES_PER_CALL])
+            update = tracker.advance(rows[start : start + _FRAMES_PER_CALL])
+            update.results, _ = tracker.analyse()
+            yield update
 
 
 def with_gaps(rows: Rows, count: int) -> Rows:

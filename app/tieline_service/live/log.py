@@ -67,6 +67,7 @@ class PlantLog:
         self._commits = commits
         self._block_from = self.seq
         self._block: list[Rows] = []
+        self._withheld: list[Rows] = []
         self._entry = Entry(plant_id)
         self._size = 0
         self._waiters: list[asyncio.Future[None]] = []
@@ -83,11 +84,13 @@ class PlantLog:
         too_many = self.seq - self.stored.seq >= MAX_UNSTORED_FRAMES
         return too_many or (self._changed and self._commits.unstored_bytes >= _MAX_UNSTORED_BYTES)
 
-    def add_frames(self, rows: Rows, last_t: float) -> None:
-        self._block.append(rows)
+    def add_frames(self, rows: Rows) -> None:
         self.seq += len(rows)
-        self._t = last_t
-        self._grow(rows.nbytes)
+        if self.held:
+            self._withheld.append(rows)
+        else:
+            self._block.append(rows)
+            self._grow(rows.nbytes)
 
     def add_checkpoint(self, checkpoint: Checkpoint) -> None:
         self._seal_block()
@@ -103,16 +106,18 @@ class PlantLog:
         self._grow(len(revision.document))
 
     def hold(self) -> None:
-        """Keeps the additions back until `release`, so that they are stored with those still to come."""
+        """Keeps further frames back until `release`, so that they are stored with the events they raise."""
         self.held = True
 
     def release(self) -> None:
         self.held = False
-        if (self._changed or self.failure) and not self._abandoned:
-            self._commits.enqueue(self)
+        if self._withheld:
+            self._block += self._withheld
+            self._grow(sum(rows.nbytes for rows in self._withheld))
+            self._withheld = []
 
     async def sync(self) -> None:
-        """Waits until all that was added is stored. Raises StoreError if the store is failing."""
+        """Waits until all is stored that is not held. Raises StoreError if the store is failing."""
         if self.failure:
             raise StoreError(str(self.failure), self.failure.code)
         waiter = asyncio.get_running_loop().create_future()
@@ -128,7 +133,7 @@ class PlantLog:
         """The entry to commit: the same one again if it failed."""
         if self._commit is None:
             self._seal_block()
-            self._commit = _Commit(self._entry, Mark(self.seq, self._t), self._size, self._waiters)
+            self._commit = _Commit(self._entry, Mark(self._block_from, self._t), self._size, self._waiters)
             self._entry = Entry(self.plant_id)
             self._size = 0
             self._waiters = []
@@ -174,7 +179,8 @@ class PlantLog:
             self._on_block(rows)
             self._entry.blocks.append(Block(self._block_from, rows.tobytes()))
             self._block = []
-            self._block_from = self.seq
+            self._block_from += len(rows)
+            self._t = rows.item(-1, 0)
 
 
 def _wake(waiters: list[asyncio.Future[None]], failure: StoreError | None) -> None:
@@ -232,7 +238,6 @@ class GroupCommit:
 
     async def _commit(self, limit: int | None) -> None:
         async with self._committing:
-            self._queue = {plant_log: None for plant_log in self._queue if not plant_log.held}
             group = list(islice(self._queue, limit))
             for plant_log in group:
                 del self._queue[plant_log]

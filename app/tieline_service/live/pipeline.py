@@ -10,12 +10,13 @@ import asyncio
 import logging
 import time
 from collections import Counter
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
 from tieline import Design
-from tieline.records import Update
+from tieline.records import Event as RaisedEvent
+from tieline.records import Live, Settled, Update
 from tieline_service.align.grid import Coverage
 from tieline_service.align.slots import Jump
 from tieline_service.live.checkpoints import SavedState, Tail, with_gaps
@@ -35,14 +36,22 @@ _LIVE_FRAMES = 32
 # A restart of the estimator stays in the status for this long, so that a scrape or a glance catches it.
 _RESTART_SECONDS = 60.0
 _RESTART_FRAMES = 10
+_ENDINGS = {
+    "plant_replaced": "the plant was replaced",
+    "time_jump": "time has jumped",
+    "estimator_failed": "the estimator failed",
+}
 
 
 class Head(NamedTuple):
-    """How far a plant has published. `events` are those that precede frame `seq`."""
+    """How far a plant has published. `events` are those that precede frame `seq`.
+
+    No run begins after `boundary`, and none is edited.
+    """
 
     seq: int
     settled_seq: int
-    run_start: int
+    boundary: int
     events: tuple[Sparse, ...]
 
 
@@ -63,13 +72,14 @@ class Pipeline:
         self.revision = tail.checkpoint.revision if tail else 0
         self.coverage = tail.coverage() if tail else Coverage()
         self.event_counts: Counter[str] = Counter()
+        # Is given every settled record, in order, once the frames that it rests on are in the log.
+        self.on_settled: Callable[[Settled, Design], None] = lambda settled, design: None
         self._head_events = tuple(Sparse("event", *event) for event in tail.events) if tail else ()
         self._log = plant_log
         self._hub = hub
         self._scheduler = scheduler
         self._on_idle = on_idle
         self._read_tail = read_tail
-        self._unanalysed: list[Update] = []
         self._deferred_from = 0
         self._restart: tuple[int, str] | None = None
 
@@ -85,7 +95,10 @@ class Pipeline:
     @property
     def head(self) -> Head:
         seq = self._log.seq
-        return Head(seq, max(self.run.start, seq - self.run.design.lag), self.run.start, self._head_events)
+        run = self.run
+        return Head(
+            seq, max(run.start, seq - run.design.lag), max(run.start, run.edited_at), self._head_events
+        )
 
     async def advance(self, rows: Rows) -> None:
         """Estimates, logs and publishes consecutive slots, one row of [t, y, u] each."""
@@ -101,14 +114,12 @@ class Pipeline:
             return
         await asyncio.sleep(0)  # As after aligning: the other plants of a fleet take this stage first.
         run.schedule.add_work(run.estimating.spent)
-        has_more = run.schedule.is_due(end) and not plant_log.held
-        if update.results or update.events:
-            self._unanalysed.append(update)
-            has_more = True
-        is_urgent = has_more and not self._defer(update)
-        others = await self._analyse() if is_urgent else ()
+        is_urgent = bool(update.events)
+        if not (is_urgent or plant_log.held) and (run.tracker.owes_analysis or run.schedule.is_due(end)):
+            is_urgent = not self._defer(len(rows))
+        others = await self._analyse(update.events) if is_urgent else ()
         self._log_frames(rows)
-        self._hub.publish(update, others)
+        self._publish(update, others)
         if is_urgent:
             await self._save_if_due()
 
@@ -120,7 +131,7 @@ class Pipeline:
 
     async def jump(self, jump: Jump) -> None:
         run = await self._new_run(self.run.design)
-        await self._end_run()
+        await self._end_run("time_jump")
         self.coverage.interrupt(jump.retracts_to)
         self.coverage.extend(jump.t, jump.t)
         self.begin(run)
@@ -128,15 +139,26 @@ class Pipeline:
         message = f"An outage or a clock step moved time {direction} by {abs(jump.step):.6g} s, "
         self.announce("restart", message + "so the estimator restarted.", step=jump.step)
 
-    async def revise(self, design: Design, document: bytes) -> None:
+    async def revise(self, design: Design, document: bytes) -> bool:
+        """Returns whether the estimator had to restart, which it does only for another model."""
+        await self.finish_deferred()
+        saved = await self.run.save()
+        if saved and (run := await in_thread(self.run.edited, design, saved)):
+            changed = _changed_keys(self.run.design.plant.to_dict(), design.plant.to_dict())
+            self._add_revision(document)
+            self.run = run
+            self._add_checkpoint(saved, fresh=True, lasting=True)
+            message = f"Revision {self.revision} changed {', '.join(changed)}. The estimator goes on."
+            self.announce("plant_edited", message, revision=self.revision, changed=changed)
+            return False
         run = await self._new_run(design)
-        await self._end_run()
+        await self._end_run("plant_replaced")
         self.begin_revision(run, document)
+        return True
 
     def begin_revision(self, run: Run, document: bytes) -> None:
-        self.revision += 1
         self._restart = None
-        self._log.add_revision(Revision(self.revision, document))
+        self._add_revision(document)
         self.begin(run)
         if self.revision > 1:
             message = f"The plant was replaced by revision {self.revision}, and the estimator restarted."
@@ -145,7 +167,7 @@ class Pipeline:
     def begin(self, run: Run, failed: int = 0) -> None:
         """Starts a run, which a fresh checkpoint marks in the log."""
         self.run = run
-        self._add_checkpoint(b"", lasting=True, failed=failed)
+        self._add_checkpoint(b"", fresh=True, lasting=True, failed=failed)
 
     def announce(self, code: str, message: str, **details: object) -> None:
         """An event between frames, while nothing is deferred.
@@ -156,10 +178,17 @@ class Pipeline:
         self._head_events += (event,)
         self._hub.publish(None, [event])
 
+    def _publish(self, update: Update, others: Sequence[Sparse] = ()) -> None:
+        self._hub.publish(update, others)
+        self.on_settled(update.settled, self.run.design)
+
+    def _add_revision(self, document: bytes) -> None:
+        self.revision += 1
+        self._log.add_revision(Revision(self.revision, document))
+
     def _log_frames(self, rows: Rows) -> None:
-        last_t = rows.item(-1, 0)
-        self._log.add_frames(rows, last_t)
-        self.coverage.extend(rows.item(0, 0), last_t)
+        self._log.add_frames(rows)
+        self.coverage.extend(rows.item(0, 0), rows.item(-1, 0))
         self._head_events = ()
 
     def _log_event(
@@ -173,27 +202,22 @@ class Pipeline:
         log.info("event", extra={"plant": self._log.plant_id, "seq": seq, "code": code, "text": message})
         return Sparse("event", seq, data)
 
-    def _defer(self, update: Update) -> bool:
+    def _defer(self, frames: int) -> bool:
         """Leaves the analyses and the checkpoint for an idle moment, if they can wait and the loop is busy.
 
-        That holds the log back, since frames and their events are stored together. A log that is far behind
-        is therefore left free, or one deferral after another could withhold every ack.
+        That holds the log back, since frames and their events are stored together.
         """
-        plant_log = self._log
-        is_flood = len(update.live) > _LIVE_FRAMES or plant_log.unstored >= SPARSE_TRAIL
-        if update.events or plant_log.held or is_flood or self._scheduler.may_run_now(self._on_idle):
+        if frames > _LIVE_FRAMES or self._scheduler.may_run_now(self._on_idle):
             return False
-        self._deferred_from = plant_log.seq
-        plant_log.hold()
+        self._deferred_from = self._log.seq
+        self._log.hold()
         self._scheduler.add(self._on_idle)
         return True
 
-    async def _analyse(self) -> list[Sparse]:
-        """Logs the events that are outstanding, and returns them with the records of the analyses."""
-        updates = self._unanalysed
-        self._unanalysed = []
-        results = [result for update in updates for result in update.results]
-        events = [event for update in updates for event in update.events] + await self.run.judge(results)
+    async def _analyse(self, of_filter: Sequence[RaisedEvent] = ()) -> list[Sparse]:
+        """Logs the filter's events and those of the analyses, and returns them with the analyses' records."""
+        results, raised = await self.run.analyse()
+        events = [*of_filter, *raised]
         records: list[Sparse] = []
         # Whoever subscribes while this is on a thread is owed the records too.
         while wanted := [result for result in results if self._hub.wants(result.topic)]:
@@ -210,30 +234,41 @@ class Pipeline:
         schedule = self.run.schedule
         if not schedule.is_due(self._log.seq):
             return
-        try:
-            saved = await self.run.save()
-        except Exception:  # The log still has every frame, so this only makes a recovery longer.
-            log.exception("a checkpoint failed", extra={"plant": self._log.plant_id})
-            schedule.note_saved(self._log.seq, 0)
-            return
-        self._add_checkpoint(saved, lasting=schedule.note_saved(self._log.seq, len(saved)))
+        saved = await self.run.save()
+        is_lasting = schedule.note_saved(self._log.seq, len(saved))
+        if saved:
+            self._add_checkpoint(saved, lasting=is_lasting)
 
-    def _add_checkpoint(self, saved: bytes, *, lasting: bool, failed: int = 0) -> None:
+    def _add_checkpoint(self, saved: bytes, *, lasting: bool, fresh: bool = False, failed: int = 0) -> None:
         run = self.run
         width = 1 + len(run.design.plant.outputs) + len(run.design.plant.known_inputs)
         state = SavedState(
-            width, self.coverage.spans, run.start, run.schedule.lasting_seq, saved, failed=failed
+            width,
+            self.coverage.spans,
+            run.start,
+            run.schedule.lasting_seq,
+            saved,
+            failed=failed,
+            edited_at=run.edited_at,
         )
         self._log.add_checkpoint(
-            Checkpoint(self._log.seq, self.revision, not saved, lasting, time.time(), state.encode())
+            Checkpoint(self._log.seq, self.revision, fresh, lasting, time.time(), state.encode())
         )
 
     async def _new_run(self, design: Design) -> Run:
         return await in_thread(Run, self._log.plant_id, design, self._log.seq)
 
-    async def _end_run(self, *, is_broken: bool = False) -> None:
-        """Settles the last frames of the present run."""
+    async def _end_run(self, reason: str) -> None:
+        """Settles the last frames of the present run, and ends its alarms, for a reason in `_ENDINGS`."""
         await self.finish_deferred()
+        await self._settle(is_broken=reason == "estimator_failed")
+        for alarm in self.run.alarms:
+            message = (
+                f"{alarm.describe()} is no longer followed, as {_ENDINGS[reason]}. It may still be there."
+            )
+            self.announce(f"{alarm.code}_cleared", message, **alarm.to_dict(), reason=reason)
+
+    async def _settle(self, *, is_broken: bool) -> None:
         run = self.run
         if self._log.seq == run.start:
             return
@@ -242,7 +277,7 @@ class Pipeline:
                 # History settles these frames from the log, so the same is done here.
                 await self._log.sync()
                 run = await in_thread(Run.recovered, self._log.plant_id, run.design, await self._read_tail())
-            self._hub.publish(await in_thread(run.tracker.flush))
+            self._publish(await in_thread(run.tracker.flush))
         except Exception:
             log.exception("the last frames of a run cannot be settled", extra={"plant": self._log.plant_id})
 
@@ -251,12 +286,17 @@ class Pipeline:
         log.exception("the estimator failed", extra={"plant": self._log.plant_id})
         run = await self._new_run(self.run.design)
         update = await in_thread(run.tracker.advance, with_gaps(rows, len(rows)))
-        await self._end_run(is_broken=True)
+        await self._end_run("estimator_failed")
         self.begin(run, failed=len(rows))
         message = f"The estimator failed and restarted. {len(rows)} frames are stored, but taken as gaps."
         self.announce("restart", message, failed=len(rows))
-        self._log.hold()
+        others = await self._analyse(update.events)
         self._log_frames(rows)
-        self._hub.publish(update)
-        self._unanalysed.append(update)
-        await self.finish_deferred()
+        # Whoever subscribes to the frames gets them as they were stored.
+        update.live = Live(update.live.seq, update.live.table.copy(), update.live.columns)
+        update.live.table[:, update.live.columns.y.start :] = rows[:, 1:]
+        self._publish(update, others)
+
+
+def _changed_keys(old: Mapping[str, object], new: Mapping[str, object]) -> list[str]:
+    return sorted(key for key in old.keys() | new.keys() if old.get(key) != new.get(key))

@@ -14,7 +14,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import orjson
 
@@ -39,7 +39,7 @@ from tieline_service.wire.frames import FrameDecoder
 _RATE_EVENT_SECONDS = 60.0
 _STALL_SECONDS = 0.01
 
-_Request = Callable[[], Awaitable[None]]
+T = TypeVar("T")
 
 
 class AttachedFeed(Protocol):
@@ -102,12 +102,13 @@ class LivePlant:
         self._wakeup = Wakeup()
         self._has_work = False
         self._is_working = False
-        self._requests: deque[tuple[_Request, asyncio.Future[None] | None]] = deque()
+        self._requests: deque[tuple[Callable[[], Awaitable[Any]], asyncio.Future[Any] | None]] = deque()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._is_overdue = False
         self._rate_announced_at = -math.inf
         self._layout: object = None
+        self._time_rules: object = None
         self._end: ServiceError | None = None
         self._adopt(designed)
         self.task = asyncio.create_task(self._work_forever())
@@ -146,9 +147,9 @@ class LivePlant:
             await self._between_turns(self.pipeline.finish_deferred)
         return self.pipeline.head
 
-    async def revise(self, designed: Designed) -> None:
-        """Finishes the frames in hand with the old design, and goes on at the same seq with the new."""
-        await self._between_turns(partial(self._revise, designed))
+    async def revise(self, designed: Designed) -> bool:
+        """Goes on at the same seq with the new design. Returns whether the estimator had to restart."""
+        return await self._between_turns(partial(self._revise, designed))
 
     def watch(self, now: float) -> None:
         """The periodic check of the plant's feed."""
@@ -243,13 +244,13 @@ class LivePlant:
             self.metrics.processing_seconds.observe(now - self.read_at)
             self.read_at = None
 
-    async def _between_turns(self, request: _Request) -> None:
+    async def _between_turns(self, request: Callable[[], Awaitable[T]]) -> T:
         """Has the plant's task do this. It is done to its end even if the caller leaves."""
         self.check_running()
-        done = self._loop.create_future()
+        done: asyncio.Future[T] = self._loop.create_future()
         self._requests.append((request, done))
         self.wake()
-        await done
+        return await done
 
     def _on_idle(self) -> None:
         self._requests.append((self.pipeline.finish_deferred, None))
@@ -257,22 +258,24 @@ class LivePlant:
 
     async def _serve_request(self) -> None:
         request, done = self._requests[0]
-        await request()
+        result = await request()
         self._requests.popleft()
         self._has_work = True
         if done and not done.done():
-            done.set_result(None)
+            done.set_result(result)
 
-    async def _revise(self, designed: Designed) -> None:
+    async def _revise(self, designed: Designed) -> bool:
         if self.designed.has_same_document(designed):
-            return
-        self.aligner.finish(time.monotonic())
+            return False
+        if _time_rules(designed.design.plant) != self._time_rules:
+            self.aligner.finish(time.monotonic())
         while self.aligner.slots.closed:
             await self._estimate()
             await asyncio.sleep(0)
-        await self.pipeline.revise(designed.design, designed.document)
+        has_restarted = await self.pipeline.revise(designed.design, designed.document)
         self._adopt(designed)
         self._resume_feeds()
+        return has_restarted
 
     def _adopt(self, designed: Designed) -> None:
         self.designed = designed
@@ -285,6 +288,9 @@ class LivePlant:
             self.tally = Tally(len(self.channels))
             self.missing = MissingValues(len(self.channels))
         self.missing.overdue = self.pipeline.run.health.overdue
+        if self._time_rules == _time_rules(plant):
+            return
+        self._time_rules = _time_rules(plant)
         self.aligner = Aligner(
             dt=plant.dt,
             wait=plant.alignment.wait,
@@ -316,6 +322,11 @@ class LivePlant:
     def _resume_feeds(self) -> None:
         for feed in self.feeds:
             feed.resume()
+
+
+def _time_rules(plant: Plant) -> object:
+    """All that the aligner depends on. While it stays the same, open slots go on waiting for their frames."""
+    return plant.outputs, plant.known_inputs, plant.dt, plant.alignment.wait
 
 
 def _ended_silent(tail: Tail | None) -> bool:

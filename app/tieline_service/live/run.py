@@ -4,8 +4,9 @@ import logging
 import time
 from collections.abc import Sequence
 
-from tieline import Design, Tracker
+from tieline import CheckpointError, Design, Tracker
 from tieline.analyses.alarms import Alarm
+from tieline.analyses.floors import Floor
 from tieline.analyses.mode import Modes
 from tieline.analyses.spectrum import Spectrum
 from tieline.records import Event, Result
@@ -17,18 +18,22 @@ log = logging.getLogger(__name__)
 
 # Frames come all the time, so one may take less of the event loop than occasional work may.
 _FRAME_SECONDS = 0.001
+# A checkpoint does not hold these names, yet they say what its numbers mean.
+_NAMES = ("states", "inputs", "outputs", "known_inputs")
 
 
 class Run:
     """A tracker with a budget for each kind of its work. Making one is costly work itself.
 
     The tracker may be on a thread at any moment, so only the plant's task uses it. Others read `spectrum`,
-    `modes` and `alarms`, which are those of the last analysis, and `health`, which may be ahead of the log.
+    `modes` and `alarms`, which are those of the last analysis, and `health` and `floors`, which may be ahead
+    of the log.
     """
 
     def __init__(self, plant_id: str, design: Design, seq: int, tracker: Tracker | None = None) -> None:
         self.design = design
         self.start = seq
+        self.edited_at = 0
         self.tracker = tracker or Tracker(design, seq)
         self.spectrum: Spectrum | None = self.tracker.spectrum
         self.modes: Modes | None = self.tracker.modes
@@ -36,11 +41,17 @@ class Run:
         self.health = self.tracker.health
         self.schedule = CheckpointSchedule(design.plant.dt, self.tracker.seq, seq)
         self.estimating = WorkBudget(_FRAME_SECONDS, worst=design.frame_seconds.missing)
+        self._analysing = WorkBudget()
+        self._analysed_to = self.tracker.seq
         self._judging = WorkBudget()
         self._encoding = WorkBudget()
         self._saving = WorkBudget()
         self._plant_id = plant_id
         self._failed_topics: set[str] = set()
+
+    @property
+    def floors(self) -> list[Floor]:
+        return self.tracker.floors
 
     @classmethod
     def recovered(cls, plant_id: str, design: Design, tail: Tail) -> "Run":
@@ -52,18 +63,44 @@ class Run:
             run._judge(update.results)
         run.schedule.add_work(time.thread_time() - began)
         run.schedule.lasting_seq = tail.state.lasting_seq
+        run.edited_at = tail.state.edited_at
         return run
 
-    async def judge(self, results: Sequence[Result]) -> list[Event]:
-        """The events that these results of the analyses raise."""
-        return await self._judging.run(self._judge, results, len(results)) if results else []
+    def edited(self, design: Design, saved: bytes) -> "Run | None":
+        """This run, from its `save`, under other settings. None if the design is of another model."""
+        if any(getattr(design.plant, each) != getattr(self.design.plant, each) for each in _NAMES):
+            return None
+        try:
+            run = Run(self._plant_id, design, self.start, Tracker.restore(design, saved))
+        except CheckpointError:
+            return None
+        run.edited_at = run.tracker.seq
+        run.schedule.lasting_seq = run.tracker.seq
+        return run
+
+    async def analyse(self) -> tuple[list[Result], list[Event]]:
+        """The results of the frames since the last call, if any are due, and the events that they raise."""
+        if not self.tracker.owes_analysis:
+            return [], []
+        frames = self.tracker.seq - self._analysed_to
+        self._analysed_to += frames
+        results, events = await self._analysing.run(Tracker.analyse, self.tracker, frames)
+        self.schedule.add_work(self._analysing.spent)
+        if results:
+            events += await self._judging.run(self._judge, results, len(results))
+        return results, events
 
     async def encode(self, results: Sequence[Result]) -> tuple[list[Sparse], list[Event]]:
         """The records of these results, and an event if one cannot be made."""
         return await self._encoding.run(self._encode, results, len(results))
 
     async def save(self) -> bytes:
-        return await self._saving.run(Tracker.save, self.tracker)
+        """Empty if it fails. The log still has every frame, so that only makes a recovery longer."""
+        try:
+            return await self._saving.run(Tracker.save, self.tracker)
+        except Exception:
+            log.exception("a checkpoint failed", extra={"plant": self._plant_id})
+            return b""
 
     def _judge(self, results: Sequence[Result]) -> list[Event]:
         events = [event for result in results for event in self.tracker.judge(result)]

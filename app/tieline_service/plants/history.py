@@ -193,7 +193,7 @@ class History:
         design = await self._design_of(plant, checkpoint.revision, after)
         last = min(window.last, after + _span(design, view))
         stop = min(last + 1 + design.lag, head.seq)
-        restarts = await store.restarts(plant.id, checkpoint.seq + 1, min(stop, head.run_start) + 1)
+        restarts = await store.restarts(plant.id, checkpoint.seq + 1, min(stop, head.boundary) + 1)
         if restarts:
             stop = restarts[0].seq
         state = SavedState.of(checkpoint)

@@ -15,7 +15,6 @@ AlarmKind = Literal["peak", "band", "damping"]
 NEAR = 0.1
 # An oscillation has grown when its peak is this many times what was last told.
 _GROWTH = 2.0
-_CODES = {"peak": "oscillation", "band": "oscillation", "damping": "low_damping"}
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,11 @@ class Alarm:
     source: dict[str, Any] | None = field(default=None, hash=False)
     evidence: dict[str, Any] | None = field(default=None, hash=False)
     damping: float | None = None
+
+    @property
+    def code(self) -> str:
+        """That of the event which raises it."""
+        return "low_damping" if self.kind == "damping" else "oscillation"
 
     def to_dict(self) -> dict[str, Any]:
         edges = None if self.band is None else [edge if edge < np.inf else None for edge in BANDS[self.band]]
@@ -122,7 +126,7 @@ class Alarms:
         alarm = replace(alarm, id=f"{seq}-{twins + 1}", since=t, peak=max(alarm.peak, alarm.amplitude))
         self._entries.append(_Entry(alarm, finding.key, alarm))
         verb = "is poorly damped." if alarm.kind == "damping" else "is sustained."
-        return [(_CODES[alarm.kind], alarm, f"{alarm.describe()} {verb}{_whence(alarm)}")]
+        return [(alarm.code, alarm, f"{alarm.describe()} {verb}{_whence(alarm)}")]
 
     def _continue(self, entry: _Entry, finding: Finding) -> list[tuple[str, Alarm, str]]:
         old = entry.alarm
@@ -147,7 +151,7 @@ class Alarms:
             what = "oscillation at" if alarm.kind == "peak" else "strong activity around"
             peak = alarm.amount(alarm.peak)
             message = f"The {what} {alarm.freq:.3g} Hz on {alarm.input} has ended. Its peak was {peak}."
-        return [(f"{_CODES[alarm.kind]}_cleared", alarm, message)]
+        return [(f"{alarm.code}_cleared", alarm, message)]
 
     def save(self) -> dict[str, Any]:
         return {
@@ -162,8 +166,8 @@ class Alarms:
 
 def _news(told: Alarm, alarm: Alarm) -> tuple[str, str] | None:
     """The code and the words of an event, if the alarm has changed enough since it was last told."""
-    code = _CODES[alarm.kind]
-    if code != _CODES[told.kind]:
+    code = alarm.code
+    if code != told.code:
         return code, "is sustained."
     has_doubled = alarm.unit == told.unit and alarm.peak >= _GROWTH * told.peak and alarm.kind != "damping"
     if has_doubled or (told.level, alarm.level) == ("warning", "alarm"):

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from tieline.analyses.reading import Kind, Origin, Signal
 from tieline.arrays import Array
 from tieline.plant import Plant
+from tieline.plant.sections import AlarmSettings
 from tieline.units import find_unit
 
 # Swings of power count against the plant's largest flow, but a few MW matter on any grid.
@@ -20,6 +22,15 @@ _CURRENT_SHARE = 0.005
 _FREQUENCY_SHARE = 1e-4
 _RADIANS = 0.01
 _INPUT_SCALE_SHARE = 0.05
+
+
+class Floor(NamedTuple):
+    """In `unit`: the floor in force, and the one with no `alarms.floors`. None is off, or not known yet."""
+
+    signal: str
+    unit: str
+    floor: float | None
+    default: float | None
 
 
 def floors_by_kind(signals: Sequence[Signal], levels: Array) -> Array:
@@ -41,12 +52,25 @@ def floors_by_kind(signals: Sequence[Signal], levels: Array) -> Array:
 
 def alarm_floors(plant: Plant, signals: Sequence[Signal], levels: Array) -> Array:
     """Infinite for a signal that raises no alarm."""
+    return np.array(_floors(plant, plant.alarms, signals, levels))
+
+
+def list_floors(plant: Plant, signals: Sequence[Signal], levels: Array) -> list[Floor]:
+    in_force = _floors(plant, plant.alarms, signals, levels)
+    defaults = _floors(plant, plant.alarms.model_copy(update={"floors": {}}), signals, levels)
+    return [
+        Floor(signal.name, signal.unit, *(each if each < math.inf else None for each in floors))
+        for signal, *floors in zip(signals, in_force, defaults, strict=True)
+        if signal.raises_alarms
+    ]
+
+
+def _floors(plant: Plant, settings: AlarmSettings, signals: Sequence[Signal], levels: Array) -> list[float]:
     by_kind = floors_by_kind(signals, levels).tolist()
-    return np.array([_floor(plant, *each) for each in zip(signals, by_kind, levels.tolist(), strict=True)])
+    return [_floor(plant, settings, *each) for each in zip(signals, by_kind, levels.tolist(), strict=True)]
 
 
-def _floor(plant: Plant, signal: Signal, by_kind: float, level: float) -> float:
-    settings = plant.alarms
+def _floor(plant: Plant, settings: AlarmSettings, signal: Signal, by_kind: float, level: float) -> float:
     is_input = signal.origin is Origin.ESTIMATE and signal.columns[0] < len(plant.inputs)
     scale = plant.input_scale.item(signal.columns[0]) if is_input else 0.0
     if not signal.raises_alarms:

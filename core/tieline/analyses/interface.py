@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
 
-import numpy as np
-
 from tieline.analyses.alarms import Alarms
+from tieline.analyses.backlog import Backlog
 from tieline.analyses.modes import ModeAnalysis
 from tieline.analyses.oscillations import OscillationAnalysis
 from tieline.analyses.spectrum import Spectrum
@@ -53,10 +52,14 @@ _MOST_WAITING = 128
 
 
 class Analyses:
-    """An analysis that raises an exception is logged and started afresh, and an event says so."""
+    """They take the records of `backlog`, and should `run` once that reaches frame `due_at`.
 
-    def __init__(self, design: Design) -> None:
+    An analysis that raises an exception is logged and started afresh, and an event says so.
+    """
+
+    def __init__(self, design: Design, backlog: Backlog) -> None:
         self._design = design
+        self._backlog = backlog
         self.alarms = Alarms(design.plant)
         self.by_topic: dict[str, Analysis] = {}
         self._makers: dict[str, Maker] = {}
@@ -66,27 +69,16 @@ class Analyses:
             self._makers[analysis.topic] = make
         # By topic, the failures since its last sound result, with the cause if that has yet to be told.
         self._failures: dict[str, str | None] = {}
-        # By topic, the records that it has not been given yet, as they bring no result.
-        self._waiting: dict[str, list[Live]] = {topic: [] for topic in self.by_topic}
-        self._waiting_frames = dict.fromkeys(self.by_topic, 0)
+        # By topic, the frame before which it has had all records.
+        self._given = dict.fromkeys(self.by_topic, backlog.end)
         self._unjudged: deque[Result] = deque()
         self._untold: list[Event] = []
+        self._note_progress()
 
-    @property
-    def frames_to_result(self) -> int:
-        return min(map(self._frames_to_result, self.by_topic))
-
-    def _frames_to_result(self, topic: str) -> int:
-        return self.by_topic[topic].frames_to_result - self._waiting_frames[topic]
-
-    def push(self, live: Live) -> list[Result]:
-        """Failures wait for `announce`."""
-        results: list[Result] = []
-        for topic, waiting in self._waiting.items():
-            waiting.append(live)
-            self._waiting_frames[topic] += len(live)
-            if self._frames_to_result(topic) <= 0 or self._waiting_frames[topic] >= _MOST_WAITING:
-                results += self._push_waiting(topic)
+    def run(self) -> list[Result]:
+        """Gives the backlog to the analyses that are due. Failures wait for `announce`."""
+        results = [result for topic in self.by_topic if self._is_due(topic) for result in self._push(topic)]
+        self._note_progress()
         if results:
             results.sort(key=lambda result: result.seq)
             while len(self._unjudged) > _MOST_UNJUDGED + len(ANALYSES) * self._design.plant.spectrum.segment:
@@ -94,17 +86,22 @@ class Analyses:
             self._unjudged.extend(result for result in results if result.topic != Spectrum.topic)
         return results
 
-    def _push_waiting(self, topic: str) -> Sequence[Result]:
-        if not (waiting := self._waiting[topic]):
-            return ()
-        live = waiting[0]
-        if len(waiting) > 1:
-            live = Live(live.seq, np.concatenate([part.table for part in waiting]), live.columns)
-        waiting.clear()
-        self._waiting_frames[topic] = 0
+    def _due_at(self, topic: str) -> int:
+        return self._given[topic] + min(self.by_topic[topic].frames_to_result, _MOST_WAITING)
+
+    def _is_due(self, topic: str) -> bool:
+        return self._backlog.end >= self._due_at(topic)
+
+    def _push(self, topic: str) -> Sequence[Result]:
+        live = self._backlog.since(self._given[topic])
+        self._given[topic] = self._backlog.end
         with self._guarded(topic):
-            return self.by_topic[topic].push(live)
+            return self.by_topic[topic].push(live) if len(live) else ()
         return ()
+
+    def _note_progress(self) -> None:
+        self.due_at = min(map(self._due_at, self.by_topic))
+        self._backlog.forget_before(min(self._given.values()))
 
     def judge(self, result: Result) -> list[Event]:
         """With the events of earlier results that were passed over, as by a caller who knows only spectra."""
@@ -125,6 +122,7 @@ class Analyses:
             if self._failures.get(result.topic) is None:
                 self._failures.pop(result.topic, None)
             return events
+        self._note_progress()
         return self.announce(result.seq, result.t)
 
     def announce(self, seq: int, t: float) -> list[Event]:
@@ -141,17 +139,20 @@ class Analyses:
         return events
 
     def save(self) -> dict[str, Any]:
+        """Nothing may be due, so the records that are pushed here bring no result."""
         self._catch_up(math.inf)
         saved = {}
         for topic in self.by_topic:
-            self._push_waiting(topic)
+            self._push(topic)
             with self._guarded(topic):
                 saved[topic] = self.by_topic[topic].save()
+        self._note_progress()
         untold = [[*event[:4], dict(event.details)] for event in self._untold]
         return {"states": saved, "failures": self._failures, "alarms": self.alarms.save(), "untold": untold}
 
     def load(self, saved: dict[str, Any]) -> None:
-        """An analysis that was not saved, as by an earlier release, starts afresh."""
+        """At the backlog's end. An analysis that was not saved, as by an earlier release, starts afresh."""
+        self._given = dict.fromkeys(self.by_topic, self._backlog.end)
         self._failures = dict(saved["failures"])
         self._untold = [Event(*event) for event in saved["untold"]]
         self.alarms.load(saved["alarms"])
@@ -161,6 +162,7 @@ class Analyses:
             if topic in saved["states"]:
                 with self._guarded(topic):
                     self.by_topic[topic].load(saved["states"][topic])
+        self._note_progress()
 
     @contextmanager
     def _guarded(self, topic: str) -> Iterator[None]:

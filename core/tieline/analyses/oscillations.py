@@ -10,7 +10,7 @@ import numpy as np
 from tieline.analyses import tones
 from tieline.analyses.activity import Activity
 from tieline.analyses.alarms import Alarm, Alarms, Finding, is_near
-from tieline.analyses.floors import alarm_floors
+from tieline.analyses.floors import Floor, alarm_floors, list_floors
 from tieline.analyses.octaves import LOWEST, SHORTEST_SECONDS, Octaves, bridged
 from tieline.analyses.reading import SignalReader, estimates_of, load_fields, save_fields
 from tieline.analyses.search import Candidate, Search
@@ -84,6 +84,11 @@ class OscillationAnalysis:
     @property
     def frames_to_result(self) -> int:
         return self.activity.interval - self.activity.frames % self.activity.interval
+
+    @property
+    def floors(self) -> list[Floor]:
+        """Any thread may ask, as the levels are replaced and never changed."""
+        return list_floors(self._design.plant, self.watched.signals, self._levels)
 
     def push(self, live: Live) -> list[Oscillations]:
         if not (self._settings.enabled or self._tracks):

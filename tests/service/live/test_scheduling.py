@@ -10,10 +10,10 @@ import pytest
 from tests.service.store.contract import synchronous
 from tests.support.load import Load, eventually
 from tests.support.samples import THREE_SENSORS, as_frames, simulate
-from tieline.analyses import modes
 from tieline_service.live import checkpoints as cadence
 from tieline_service.live import scheduling
 from tieline_service.metrics import Metrics
+from tieline_service.names import SPARSE_TRAIL
 from tieline_service.plants.local import LocalPlants
 from tieline_service.settings import Settings
 from tieline_service.store.sqlite import SqliteStore
@@ -31,7 +31,6 @@ async def test_deferred_spectra_and_alarms_are_neither_lost_nor_acknowledged_ear
     monkeypatch.setattr(scheduling, "_IDLE_TURN_SECONDS", 0)
     monkeypatch.setattr(scheduling, "_LONGEST_PAUSE_SECONDS", 3600)
     monkeypatch.setattr(scheduling, "_BURST_PLANTS", 0)
-    # A checkpoint that is waiting makes the next spectrum force both.
     monkeypatch.setattr(cadence.CheckpointSchedule, "is_due", lambda *_: checkpoints)
     t, Y = simulate(THREE_SENSORS | {"input_scale": 0.01}, FRAMES)
     Y += np.outer(np.sin(2 * np.pi * 6.25 * (t - t[0])), [2, 1, 3])
@@ -48,9 +47,8 @@ async def test_deferred_spectra_and_alarms_are_neither_lost_nor_acknowledged_ear
             records += json.loads(await subscription.receive())
             if load.sent == 64:
                 await asyncio.sleep(0.05)  # Many commit periods.
-                published = "spectrum" in {record["type"] for record in records}
-                assert published == checkpoints
-                assert published or log.stored.seq < 64
+                assert "spectrum" not in {record["type"] for record in records}
+                assert log.stored.seq < 64
 
         monkeypatch.setattr(scheduling, "_LONGEST_PAUSE_SECONDS", 0)
         await eventually(lambda: log.stored.seq == FRAMES)
@@ -88,7 +86,6 @@ async def test_a_loop_that_is_never_idle_still_stores_and_acknowledges(tmp_path,
     monkeypatch.setattr(scheduling, "_LONGEST_PAUSE_SECONDS", 3600)
     monkeypatch.setattr(scheduling, "_BURST_PLANTS", 0)
     monkeypatch.setattr(cadence.CheckpointSchedule, "is_due", lambda *_: False)
-    monkeypatch.setattr(modes, "_RECORD_SECONDS", 1000.0)
     document = THREE_SENSORS | {"spectrum": {}}
     store = SqliteStore(tmp_path)
     plants = LocalPlants(store, Settings(data_dir=tmp_path, silence_seconds=3600), Metrics())
@@ -96,13 +93,10 @@ async def test_a_loop_that_is_never_idle_still_stores_and_acknowledges(tmp_path,
     try:
         await plants.register("north", json.dumps(document).encode())
         feed = await plants.feed("north", False)
-        # Each segment ends with the frame that forces the analysis of the one before.
         for seq, frame in enumerate(as_frames(*simulate(document, 800))):
             assert feed.send_now([json.dumps(frame)])
             await eventually(lambda: plants.live["north"].log.seq > seq, pause=0)  # noqa: B023
-            if plants.live["north"].log.seq == 500:
-                await plants.live["north"].log.sync()
-        await eventually(lambda: plants.live["north"].log.stored.seq == 800)
+        await eventually(lambda: plants.live["north"].log.stored.seq >= 800 - SPARSE_TRAIL)
     finally:
         await plants.stop()
         await store.close()
