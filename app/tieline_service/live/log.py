@@ -46,6 +46,7 @@ class PlantLog:
     """One plant's additions on their way to the store. `seq` is that of the next frame.
 
     `on_block` gets the frames that are about to be stored together, and `on_commit` follows each attempt.
+    `on_events` follows a commit that has stored some.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class PlantLog:
         self.held = False
         self.failure: StoreError | None = None
         self.seq = mark.seq
+        self.on_events: Callable[[], None] = lambda: None
         self._t = mark.t
         self._on_block = on_block
         self._on_commit = on_commit
@@ -150,6 +152,8 @@ class PlantLog:
         else:
             self.stored = self._commit.mark
             self._commits.unstored_bytes -= self._commit.size
+            if self._commit.entry.events:
+                self.on_events()
             self._commit = None
         if failure or self._changed:
             self._commits.enqueue(self)

@@ -23,7 +23,7 @@ from tieline_service.align.aligner import Aligner
 from tieline_service.align.grid import Coverage
 from tieline_service.align.receipts import Sender
 from tieline_service.align.slots import Jump, Tally
-from tieline_service.errors import ServiceError
+from tieline_service.errors import ServiceError, revision_changed
 from tieline_service.live.checkpoints import Tail, read_tail
 from tieline_service.live.log import GroupCommit, Mark, PlantLog
 from tieline_service.live.pipeline import Head, Pipeline
@@ -147,9 +147,16 @@ class LivePlant:
             await self._between_turns(self.pipeline.finish_deferred)
         return self.pipeline.head
 
-    async def revise(self, designed: Designed) -> bool:
-        """Goes on at the same seq with the new design. Returns whether the estimator had to restart."""
-        return await self._between_turns(partial(self._revise, designed))
+    async def revise(self, designed: Designed, if_revision: int | None = None) -> bool:
+        """Goes on at the same seq with the new design. Returns whether the estimator had to restart.
+
+        With `if_revision`, it refuses to change any other revision.
+        """
+        return await self._between_turns(partial(self._revise, designed, if_revision))
+
+    async def announce(self, code: str, message: str, **details: object) -> None:
+        """Logs and publishes an event from outside the plant."""
+        await self._between_turns(partial(self._announce, code, message, **details))
 
     def watch(self, now: float) -> None:
         """The periodic check of the plant's feed."""
@@ -236,8 +243,7 @@ class LivePlant:
         self.arrivals.heard_at = now
         if (period := self.aligner.rate.wrong_period) and now - self._rate_announced_at > _RATE_EVENT_SECONDS:
             self._rate_announced_at = now
-            await pipeline.finish_deferred()
-            pipeline.announce("wrong_rate", self.aligner.rate.explain(), period=period)
+            await self._announce("wrong_rate", self.aligner.rate.explain(), period=period)
         if slots.closed:
             self._has_work = True
         elif self.read_at is not None:
@@ -258,15 +264,26 @@ class LivePlant:
 
     async def _serve_request(self) -> None:
         request, done = self._requests[0]
-        result = await request()
+        try:
+            result = await request()
+        except ServiceError as refusal:
+            if done and not done.done():
+                done.set_exception(refusal)
+        else:
+            if done and not done.done():
+                done.set_result(result)
         self._requests.popleft()
         self._has_work = True
-        if done and not done.done():
-            done.set_result(result)
 
-    async def _revise(self, designed: Designed) -> bool:
+    async def _announce(self, code: str, message: str, **details: object) -> None:
+        await self.pipeline.finish_deferred()
+        self.pipeline.announce(code, message, **details)
+
+    async def _revise(self, designed: Designed, if_revision: int | None) -> bool:
         if self.designed.has_same_document(designed):
             return False
+        if if_revision not in (None, self.pipeline.revision):
+            raise revision_changed(self.id)
         if _time_rules(designed.design.plant) != self._time_rules:
             self.aligner.finish(time.monotonic())
         while self.aligner.slots.closed:

@@ -4,15 +4,13 @@ This is all that runs on a quiet plant: it says when an octave is worth a search
 """
 
 import numpy as np
-from scipy.signal import butter
 
+from tieline.analyses.butterworth import BAND_PASS, HIGH_PASS
 from tieline.analyses.octaves import Octaves, filter_step
 from tieline.arrays import Array, Mask
 from tieline.kernel import Compiled, Counts, Marks, Matrices, Matrix, Rows, Vector, entry
 
-_BANDS = np.array(
-    [butter(4, 0.1, "highpass", fs=1, output="sos"), butter(2, (0.11, 0.28), "bandpass", fs=1, output="sos")]
-)
+_BANDS = np.array([HIGH_PASS, BAND_PASS])
 # The ambient level is the median of this many blocks, each of at least so many samples and seconds.
 _BLOCKS = 64
 _BLOCK_SAMPLES = 8

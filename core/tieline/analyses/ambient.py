@@ -17,7 +17,6 @@ import numpy as np
 from scipy.fft import next_fast_len, rfft
 from scipy.ndimage import convolve1d, maximum_filter1d, median_filter, uniform_filter1d
 from scipy.optimize import leastsq
-from scipy.signal.windows import tukey
 
 from tieline.analyses.alarms import is_near
 from tieline.analyses.mode import MOST_DAMPING, Found, Mode, lead_of
@@ -115,7 +114,10 @@ def _taper(steps: Array) -> Array:
 
 @lru_cache(maxsize=4)
 def _tukey(count: int) -> Array:
-    taper: Array = tukey(count, 0.15)
+    """Half a cosine over the first and the last 7.5%, and 1 between them."""
+    position = np.linspace(0.0, 1.0, count)
+    rise = np.minimum(np.minimum(position, 1 - position) / 0.075, 1.0)
+    taper: Array = (1 - np.cos(np.pi * rise)) / 2
     return taper
 
 

@@ -7,14 +7,12 @@ serves a torsional mode and a governor's hunting alike, and all octaves together
 from typing import Any
 
 import numpy as np
-from scipy.signal import butter
 
+from tieline.analyses.butterworth import LOW_PASS
 from tieline.analyses.reading import SignalReader, load_fields, save_fields
 from tieline.arrays import Array
 from tieline.kernel import Compiled, Counts, Marks, Matrices, Matrix, Rows, Vector, compiled, entry
 
-# Flat within 1% over the next octave's band, and down 120 times over what would fold into that.
-_ANTI_ALIAS = butter(4, 0.2, fs=1, output="sos")
 # An octave's band, as shares of its rate. The first reaches up to half of its rate.
 LOWEST = 1 / 8
 HIGHEST = 1 / 4
@@ -62,7 +60,7 @@ class Octaves(Compiled):
         signals = len(reader.values)
         self.reader = reader
         self.rates: list[float] = [rate / 2**octave for octave in range(octaves)]
-        self.sections = _ANTI_ALIAS
+        self.sections = LOW_PASS
         self.first = np.zeros(signals)
         self.has_first = np.zeros(signals, bool)
         self.rings = np.zeros((octaves, length, signals))
