@@ -174,5 +174,6 @@ def is_date(seconds: float) -> bool:
 def format_time(seconds: float) -> str:
     if not is_date(seconds):
         return f"{round(seconds, 9):.10g} s"
-    moment = datetime.datetime.fromtimestamp(seconds, datetime.UTC)
+    # Not fromtimestamp, which Windows refuses after the year 3001.
+    moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=seconds)
     return f"{moment:%Y-%m-%d %H:%M:%S.%f}".rstrip("0").rstrip(".") + " UTC"
