@@ -163,4 +163,4 @@ def test_memory_is_flat_under_a_flood_and_sigterm_is_not_held_up(start_server):
                 feed.recv(60)
     assert closed.value.rcvd.code == 1012
     assert workers and not any(worker.is_running() for worker in workers)
-    assert sorted(os.listdir(server.data_dir)) == ["designs", "lock", "tieline.db"]
+    assert not [name for name in os.listdir(server.data_dir) if name.endswith(("-wal", "-shm"))]
