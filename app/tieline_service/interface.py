@@ -1,6 +1,7 @@
 """All that the routes know of the plants. Messages cross it in wire form, so a proxy can pass them on."""
 
-from collections.abc import AsyncGenerator, Callable
+import math
+from collections.abc import AsyncGenerator, Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from tieline_service.topics import Topic
@@ -18,6 +19,8 @@ MAX_EVERY = 1_000_000
 
 
 class HistoryQuery(NamedTuple):
+    """The records with seq > after and start <= t < stop. `names` is the parameter as it was given."""
+
     topic: Topic = "estimate"
     after: int | None = None
     limit: int = 1000
@@ -25,6 +28,14 @@ class HistoryQuery(NamedTuple):
     std: bool = False
     csv: bool = False
     signals: bool = False
+    start: float = -math.inf
+    stop: float = math.inf
+    names: Sequence[str] = ()
+    iso_times: bool = False
+
+    @property
+    def is_by_time(self) -> bool:
+        return self.start > -math.inf or self.stop < math.inf
 
     @property
     def view(self) -> View:
@@ -78,14 +89,19 @@ class Plants(Protocol):
     async def design(self, document: bytes) -> Json:
         """The design report."""
 
-    async def register(self, plant_id: str, document: bytes) -> tuple[bool, Json]:
-        """Whether the plant is new, and {id, revision, plant, design}."""
+    async def register(
+        self, plant_id: str, document: bytes, if_revision: int | None = None
+    ) -> tuple[bool, Json]:
+        """Whether the plant is new, and {id, revision, plant, design, restarted}.
+
+        With `if_revision`, only a plant that has this revision is changed.
+        """
 
     async def summaries(self) -> list[Json]:
         """{id, revision, description, status} of every plant, by id."""
 
     async def describe(self, plant_id: str) -> Json:
-        """{id, revision, plant, design, names, status}."""
+        """{id, revision, plant, design, names, floors, status}."""
 
     async def remove(self, plant_id: str) -> None: ...
 

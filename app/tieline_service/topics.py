@@ -63,6 +63,8 @@ _X_STD = Vector("x_std", "x_std", "states", "{}_std", ("std",))
 _F_STD = Vector("f_std", "inputs_std", "inputs", "f_{}_std", ("std",))
 _D_STD = Vector("d_std", "inputs_std", "inputs", "{}_std", ("std",))
 _S_STD = Vector("s_std", "s_std", "signals", "{}_std", ("signals", "std"))
+_Y = Vector("y", "y", "outputs")
+_U = Vector("u", "u", "known_inputs")
 _MODE_COLUMNS = ("freq", "damping", "damping_std", "method", "signal")
 
 TABLE: dict[str, Series | Analysis | Stored] = {
@@ -83,12 +85,15 @@ TABLE: dict[str, Series | Analysis | Stored] = {
         numbers_per_frame=lambda plant: 5.0,
     ),
     "event": Stored(("code", "message")),
+    "frame": Series("live", (_Y, _U), has_flags=False),
 }
 
 # For a subscriber that names none. This never grows: the client of 0.1.0 cannot resume any other topic.
 DEFAULT_TOPICS = ("estimate", "settled", "spectrum", "event")
 
 SERIES = {name: row for name, row in TABLE.items() if isinstance(row, Series)}
+# The series that the estimator computes, which `frame` is not.
+ESTIMATES = frozenset(("estimate", "settled"))
 ANALYSES = {name: row for name, row in TABLE.items() if isinstance(row, Analysis)}
 
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
-"""Bounds the sockets and requests that are open at once, and logs each request."""
+"""Bounds the sockets and requests that are open at once, logs each request, and ends abandoned reads."""
 
+import asyncio
 import logging
 import time
 
@@ -29,14 +30,54 @@ class Admission:
         else:
             self._open += 1
             try:
-                await self._app(scope, receive, _reporting(scope, send) if scope["type"] == "http" else send)
+                await self._serve(scope, receive, send)
             finally:
                 self._open -= 1
+
+    async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+        elif scope["method"] != "GET":
+            await self._app(scope, receive, _reporting(scope, send))
+        else:
+            await _while_awaited(self._app, scope, receive, _reporting(scope, send))
 
     def _refusal(self) -> Overloaded:
         self._metrics.count_error("too_many_connections")
         message = f"{self._limit} connections are open already. Close some, or raise TIELINE_MAX_CONNECTIONS."
         return Overloaded(message, "too_many_connections")
+
+
+async def _while_awaited(app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
+    """Cancels a request that changes nothing once its client has gone. Its body is of no use to any route."""
+
+    async def until_gone() -> Message:
+        while (message := await receive())["type"] != "http.disconnect":
+            pass
+        return message
+
+    def cancel(_: object) -> None:
+        if not is_answered:
+            limit.reschedule(0)
+
+    async def send_noting_end(message: Message) -> None:
+        nonlocal is_answered
+        is_answered = message["type"] == "http.response.body" and not message.get("more_body")
+        await send(message)
+
+    is_answered = False
+    gone = asyncio.create_task(until_gone())
+    try:
+        async with asyncio.timeout(None) as limit:
+            gone.add_done_callback(cancel)
+            await app(scope, lambda: asyncio.shield(gone), send_noting_end)
+    except TimeoutError:
+        if not limit.expired():
+            raise
+        log.debug("request abandoned", extra={"path": scope["path"]})
+    finally:
+        is_answered = True
+        gone.cancel()
 
 
 def _reporting(scope: Scope, send: Send) -> Send:

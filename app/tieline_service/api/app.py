@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 
-from fastapi import FastAPI, Response
+from fastapi import Depends, FastAPI, Response
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi_offline import FastAPIOffline
@@ -12,6 +12,7 @@ from tieline_service.api import history, probes, routes, schemas, sockets, truth
 from tieline_service.api.admission import Admission
 from tieline_service.api.context import Caller, Service
 from tieline_service.api.guard import BrowserGuard
+from tieline_service.api.parameters import refuse_unknown_parameters
 from tieline_service.api.problems import handle_errors
 from tieline_service.interface import Json
 from tieline_service.names import TOPICS
@@ -34,6 +35,7 @@ def create_app(service: Service) -> FastAPI:
         redoc_url=None,
         static_url=f"/{_DOCS_FILES}",
         servers=[{"url": "."}],
+        dependencies=[Depends(refuse_unknown_parameters)],
     )
     app.add_api_route("/docs", _docs, include_in_schema=False)
     app.state.service = service

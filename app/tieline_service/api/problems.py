@@ -3,7 +3,8 @@
 import json
 import logging
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import AsyncGenerator, Iterable, Mapping
+from contextlib import aclosing
 from http import HTTPStatus
 from typing import Any
 
@@ -12,7 +13,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import StreamingResponse
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
-from starlette.types import Send
+from starlette.types import Receive, Scope, Send
 
 from tieline.errors import CheckpointError, PlantError
 from tieline_service.errors import Conflict, Invalid, ServiceError
@@ -22,14 +23,33 @@ log = logging.getLogger(__name__)
 
 MEDIA_TYPE = "application/problem+json"
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}, 503: {"Retry-After": "1"}}
+# Long enough to quote a time in full.
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = 50
 
 
 class Download(StreamingResponse):
     """Too late for a problem document, it is left unfinished, so that no client takes it for the whole."""
 
-    async def stream_response(self, send: Send) -> None:
+    def __init__(self, first: bytes, rest: AsyncGenerator[bytes], media_type: str) -> None:
+        async def body() -> AsyncGenerator[bytes]:
+            yield first
+            async for piece in rest:
+                yield piece
+
+        super().__init__(body(), media_type=media_type)
+        self._rest = rest
+
+    @classmethod
+    async def of(cls, pieces: AsyncGenerator[bytes], media_type: str) -> "Download":
+        """Waits for the first piece, before which a refusal can still be answered as one."""
+        return cls(await anext(pieces), pieces, media_type)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """`Admission` cancels this if the client leaves."""
         try:
-            await super().stream_response(send)
+            async with aclosing(self._rest):
+                await self.stream_response(send)
         except (ServiceError, CheckpointError) as error:
             log.warning("download cut off", extra={"cause": error})
 
@@ -53,7 +73,7 @@ def problem_response(error: ServiceError, **members: object) -> Response:
 
 def invalid_parameters(faults: Iterable[Mapping[str, Any]]) -> Invalid:
     sentences = (
-        f"{fault['loc'][-1]}: {reprlib.repr(fault.get('input'))} is not allowed. "
+        f"{fault['loc'][-1]}: {_SHORT.repr(fault.get('input'))} is not allowed. "
         f"{fault['msg'].removeprefix('Value error, ')}."
         for fault in faults
     )

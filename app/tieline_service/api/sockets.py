@@ -15,11 +15,12 @@ from tieline.errors import TielineError
 from tieline_service.access.tokens import Grant
 from tieline_service.api.context import Service, TheService
 from tieline_service.api.direct import DIRECT, DirectSocket
+from tieline_service.api.parameters import check_names
 from tieline_service.api.problems import invalid_parameters, problem_response
 from tieline_service.errors import Conflict, Forbidden, ServiceError, Unauthorized
 from tieline_service.interface import MAX_EVERY, MAX_SEQ
 from tieline_service.names import TOPICS
-from tieline_service.topics import DEFAULT_TOPICS, SERIES
+from tieline_service.topics import DEFAULT_TOPICS, ESTIMATES
 from tieline_service.wire.frames import Message
 from tieline_service.wire.records import View
 
@@ -73,7 +74,7 @@ async def stream(socket: WebSocket, plant_id: str, service: TheService) -> None:
         topics = frozenset(options.topics or _default_topics(grant))
         grant.require("read", plant_id, topics)
         view = View(topics, options.every, options.std, options.format == "binary", options.signals)
-        facts = await _signal_names(service, plant_id) if options.signals and topics & SERIES.keys() else {}
+        facts = await _signal_names(service, plant_id) if options.signals and topics & ESTIMATES else {}
         # Subscribed before the handshake completes, so that nothing sent after it can be missed.
         with closing(await service.plants.subscribe(plant_id, view, options.after)) as subscription:
             seq, settled_seq = subscription.start
@@ -132,6 +133,7 @@ class _Session:
 
     def options(self, model: type[Options]) -> Options:
         query = self._socket.query_params
+        check_names(query, model.model_fields)
         try:
             return model.model_validate({key: ",".join(query.getlist(key)) for key in query})
         except ValidationError as error:

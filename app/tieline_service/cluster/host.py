@@ -112,7 +112,9 @@ class Host(LocalPlants):
         document = await self._logs.revision(plant_id, revision)
         return await self._designer.from_store(document) if document else None
 
-    async def register(self, plant_id: str, document: bytes) -> tuple[bool, Json]:
+    async def register(
+        self, plant_id: str, document: bytes, if_revision: int | None = None
+    ) -> tuple[bool, Json]:
         self._check_room(plant_id)
         designed = await self._designer.from_request(document)  # Held, so that it is not designed twice.
         async with self.lock(plant_id):
@@ -121,7 +123,7 @@ class Host(LocalPlants):
                     raise NotHere
             elif not self.runs(plant_id):
                 await self._logs.prepare(plant_id)
-            created, registration = await self._register(plant_id, document)
+            created, registration = await self._register(plant_id, document, if_revision)
             with suppress(StoreError):  # The ownership's next round does it.
                 await self.note_revision(plant_id)
         del designed
@@ -156,9 +158,9 @@ class Host(LocalPlants):
         stalls = self.stalls.count()
         return _Guarded(await super().subscribe(plant_id, view, after), self.stalls, stalls)
 
-    async def _register(self, plant_id: str, document: bytes) -> tuple[bool, Json]:
+    async def _register(self, plant_id: str, document: bytes, if_revision: int | None) -> tuple[bool, Json]:
         try:
-            return await super().register(plant_id, document)
+            return await super().register(plant_id, document, if_revision)
         except Unavailable:
             if self._stopping or not (self.runs(plant_id) or self._commits.failure):
                 raise NotHere from None  # Another node has registered it first, or taken it over.

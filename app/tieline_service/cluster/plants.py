@@ -13,7 +13,7 @@ from tieline_service.cluster.jetstream.connection import ELECTION_SECONDS, REQUE
 from tieline_service.cluster.node import Node
 from tieline_service.cluster.ownership import waiting_summary
 from tieline_service.cluster.relay.remote import Remote
-from tieline_service.errors import NotFound, StoreError, Unavailable, unknown_plant
+from tieline_service.errors import NotFound, StoreError, Unavailable, revision_changed, unknown_plant
 from tieline_service.interface import Feed, HistoryQuery, Json, Subscription
 from tieline_service.wire.frames import Message
 from tieline_service.wire.records import View
@@ -44,11 +44,15 @@ class ClusterPlants:
     async def design(self, document: bytes) -> Json:
         return await self._node.host.design(document)
 
-    async def register(self, plant_id: str, document: bytes) -> tuple[bool, Json]:
+    async def register(
+        self, plant_id: str, document: bytes, if_revision: int | None = None
+    ) -> tuple[bool, Json]:
         async def attempt() -> tuple[bool, Json]:
             await self._registry.refresh()
             if plant_id in self._registry.plants:
-                return await (await self._owner(plant_id)).register(plant_id, document)
+                return await (await self._owner(plant_id)).register(plant_id, document, if_revision)
+            if if_revision is not None:
+                raise revision_changed(plant_id)
             return await self._create(plant_id, document)
 
         return await self._persistently(attempt)

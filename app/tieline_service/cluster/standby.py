@@ -12,7 +12,7 @@ from tieline_service.cluster.leases import Leases
 from tieline_service.cluster.ownership import Ownership
 from tieline_service.cluster.registry import Registry
 from tieline_service.cluster.relay.remote import Remote
-from tieline_service.errors import Unavailable
+from tieline_service.errors import Damaged, Unavailable
 from tieline_service.live.plant import Designed
 
 log = logging.getLogger(__name__)
@@ -108,9 +108,9 @@ class Standby:
         plant_id, _, revision = wish
         try:
             self.designs[wish] = await self._host.designed(plant_id, revision)
-        except Unavailable:
-            return False
-        except Exception:  # Its owner reports a plant that cannot be designed.
+        except Exception as error:  # Its owner reports a plant that cannot be designed.
+            if isinstance(error, Unavailable) and not isinstance(error, Damaged):
+                return False
             log.debug("standby design failed", extra={"plant": plant_id}, exc_info=True)
             self.designs[wish] = None
         return True

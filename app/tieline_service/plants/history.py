@@ -1,58 +1,43 @@
 """The past of a plant, recomputed from its checkpoints and logged frames."""
 
-import logging
-from collections.abc import AsyncGenerator, Callable
+import math
+from collections.abc import AsyncGenerator
 from functools import partial
-from typing import TypeVar
 
 import orjson
 
-from tieline import CheckpointError, Design
-from tieline_service.errors import Conflict, Invalid, PositionExpired
+from tieline import Design
+from tieline_service.errors import Invalid, PositionExpired
 from tieline_service.interface import HistoryQuery, Start
-from tieline_service.live.checkpoints import SavedState
 from tieline_service.live.log import MAX_UNSTORED_FRAMES
 from tieline_service.live.pipeline import Head
 from tieline_service.live.plant import LivePlant
 from tieline_service.live.publish import Subscriber
 from tieline_service.plants import jobs
-from tieline_service.plants.designer import Designer
-from tieline_service.plants.workers import Lane, Workers
-from tieline_service.store.base import Checkpoint, Store
+from tieline_service.plants.replays import Replays, stored_head
+from tieline_service.plants.timeline import Timeline
+from tieline_service.store.base import Store
 from tieline_service.topics import ANALYSES, SERIES
 from tieline_service.wire import table
 from tieline_service.wire.frames import Message
 from tieline_service.wire.records import Sparse, View, Window
+from tieline_service.wire.times import iso_time
 
-log = logging.getLogger(__name__)
-
-T = TypeVar("T")
-
-# Bounds on one job, which are what bound the memory that a request of any length takes.
-_FRAMES_PER_JOB = 32_768
-_NUMBERS_PER_JOB = 400_000
 _EVENTS_PER_READ = 1000
 # A subscriber joins the live records once its history has come this close to them.
 _JOIN_DISTANCE = 2048
 # After a crash, a subscriber may have seen frames that were never stored and are about to be resent.
 _MAX_AHEAD = 2 * MAX_UNSTORED_FRAMES
-# How many checkpoints a job tries, going back from the nearest.
-_CHECKPOINTS_TRIED = 4
 
 
 class History:
-    def __init__(self, store: Store, designer: Designer, workers: Workers) -> None:
+    def __init__(self, store: Store, replays: Replays) -> None:
         self._store = store
-        self._designer = designer
-        self._lane = Lane(workers, 2)
+        self._replays = replays
 
     async def read(self, plant: LivePlant, query: HistoryQuery) -> AsyncGenerator[bytes]:
         after = await self._checked(plant.id, query.after)
-        head = await plant.caught_up()
-        if plant.log.failure:
-            head = head._replace(seq=plant.log.stored.seq)
-        else:
-            await plant.log.sync()
+        head = await stored_head(plant)
         if query.topic == "event":
             yield await self._event_page(plant, query, after, head)
             return
@@ -108,7 +93,8 @@ class History:
             messages: list[Message] = []
             if view.topics != {"event"}:
                 job = partial(jobs.stream_messages, view=view)
-                replay, messages = await self._compute(plant, Window(after, last), head, view, job)
+                size = partial(_numbers_per_frame, view)
+                replay, messages = await self._replays.compute(plant, Window(after, last), head, job, size)
                 last = replay.window.last
             if "event" in view.topics:
                 async for records in self._events(plant.id, Window(after, last), _EVENTS_PER_READ):
@@ -132,113 +118,105 @@ class History:
             after = events[-1].seq
 
     async def _event_page(self, plant: LivePlant, query: HistoryQuery, after: int, head: Head) -> bytes:
-        events: list[Sparse] = await anext(self._events(plant.id, Window(after, head.seq), query.limit), [])
-        records = [event.data for event in events]
+        records = await self._events_asked_for(plant, query, after, head)
         opening = _opening(query, plant.designed.design)
         if query.csv:
-            return opening + table.to_csv(
-                row for record in records for row in table.rows(orjson.loads(record))
-            )
+            rows = (row for record in records for row in table.rows(orjson.loads(record), query.iso_times))
+            return opening + table.to_csv(rows)
         return opening + b",".join(records) + b"]"
+
+    async def _events_asked_for(
+        self, plant: LivePlant, query: HistoryQuery, after: int, head: Head
+    ) -> list[bytes]:
+        found: list[Sparse] = []
+        # An event between two frames has the time of the first and the seq of the second.
+        async for frames in self._windows(plant, query, after - 1, head):
+            window = Window(max(after, frames.after), frames.last + 1)
+            async for events in self._events(plant.id, window, query.limit):
+                found += [event for event in events if _is_in_span(event, query)]
+                if len(found) >= query.limit:
+                    return _whole_seqs(found, query.limit)
+            after = window.last
+        return [event.data for event in found]
 
     async def _pages(
         self, plant: LivePlant, query: HistoryQuery, after: int, head: Head
     ) -> AsyncGenerator[tuple[Design, bytes]]:
-        last = head.seq - 1
-        if query.topic in SERIES:
-            last = min(last, after + query.limit * query.every)
-        while after < last and query.limit:
-            job = partial(jobs.history_page, query=query)
-            replay, (page, count) = await self._compute(plant, Window(after, last), head, query.view, job)
-            if count:
-                yield replay.design, page
-            after = replay.window.last
-            query = query._replace(limit=query.limit - count)
-
-    async def _compute(
-        self, plant: LivePlant, window: Window, head: Head, view: View, job: Callable[[jobs.Replay], T]
-    ) -> tuple[jobs.Replay, T]:
-        """Runs the job on the start of the window, from the nearest checkpoint that can be read.
-
-        An earlier one of the same run gives the same records. A fresh estimator would give others.
-        """
-        checkpoint = await self._store.checkpoint(plant.id, window.after + 1)
-        if checkpoint is None:
-            raise await self._expired(plant.id, window.after)
-        nearest = checkpoint.seq
-        for _ in range(_CHECKPOINTS_TRIED):
-            try:
-                replay = await self._replay(plant, checkpoint, window, head, view)
-                return replay, await self._lane.run(partial(job, replay))
-            except CheckpointError as error:
-                log.warning(
-                    "checkpoint unreadable", extra={"plant": plant.id, "seq": checkpoint.seq, "cause": error}
+        size = partial(_numbers_per_frame, query.view)
+        async for window in self._windows(plant, query, after, head):
+            after, last = window
+            if query.topic in SERIES:
+                last = min(last, after + query.limit * query.every)
+            while after < last:
+                job = partial(jobs.history_page, query=query)
+                replay, (page, count) = await self._replays.compute(
+                    plant, Window(after, last), head, job, size
                 )
-            earlier = None if checkpoint.fresh else await self._store.checkpoint(plant.id, checkpoint.seq - 1)
-            if earlier is None:
-                break
-            checkpoint = earlier
-        raise Conflict(
-            f"after: the records that follow {window.after} cannot be computed, as the checkpoint at seq "
-            f"{nearest} is damaged and no earlier one stands in. Ask for later ones, or restore a backup.",
-            "history_damaged",
-        )
+                if count:
+                    yield replay.design, page
+                if count == query.limit:
+                    return
+                after = replay.window.last
+                query = query._replace(limit=query.limit - count)
 
-    async def _replay(
-        self, plant: LivePlant, checkpoint: Checkpoint, window: Window, head: Head, view: View
-    ) -> jobs.Replay:
-        """The frames for the start of the window, as far as one job and one run of the estimator reach."""
-        store = self._store
-        after = window.after
-        design = await self._design_of(plant, checkpoint.revision, after)
-        last = min(window.last, after + _span(design, view))
-        stop = min(last + 1 + design.lag, head.seq)
-        restarts = await store.restarts(plant.id, checkpoint.seq + 1, min(stop, head.boundary) + 1)
-        if restarts:
-            stop = restarts[0].seq
-        state = SavedState.of(checkpoint)
-        size = (stop - checkpoint.seq) * state.width * 8
-        frames = (await store.frames(plant.id, checkpoint.seq, stop))[:size]
-        expired = len(frames) < size or await store.first_seq(plant.id) > checkpoint.seq
-        plant.check_running()  # Or what was read may belong to a new plant with the same id.
-        if expired:
-            raise await self._expired(plant.id, after)
-        return jobs.Replay(
-            design, checkpoint.seq, state, frames, bool(restarts), Window(after, min(last, stop - 1))
-        )
+    async def _windows(
+        self, plant: LivePlant, query: HistoryQuery, after: int, head: Head
+    ) -> AsyncGenerator[Window]:
+        """The frames beyond `after` in the query's span. One that has wholly expired is refused."""
+        if not query.is_by_time:
+            yield Window(after, head.seq - 1)
+            return
+        timeline = Timeline(self._store, plant.id, head)
+        is_empty = True
+        async for window in timeline.windows(query.start, query.stop, after):
+            is_empty = False
+            yield window
+        if is_empty and query.after is None and query.start < query.stop:
+            await self._refuse_if_expired(plant.id, timeline, query.stop)
 
-    async def _design_of(self, plant: LivePlant, revision: int, after: int) -> Design:
-        if revision == plant.pipeline.revision:
-            return plant.designed.design
-        if (document := await self._store.revision(plant.id, revision)) is None:
-            raise await self._expired(plant.id, after)
-        return (await self._designer.from_store(document)).design
+    async def _refuse_if_expired(self, plant_id: str, timeline: Timeline, stop: float) -> None:
+        stretches = await timeline.stretches()
+        if (
+            stretches
+            and stretches[0].start
+            and stop <= (oldest := await timeline.time_of(stretches[0].start))
+        ):
+            raise PositionExpired(
+                f"to: the frames before {iso_time(oldest)} have expired. Ask for a later span, or for this "
+                f"one from /v1/plants/{plant_id}/trend, which is kept longer."
+            )
 
     async def _checked(self, plant_id: str, after: int | None) -> int:
         oldest = await self._store.first_seq(plant_id) - 1
         if after is not None and after < oldest:
-            raise await self._expired(plant_id, after)
+            raise await self._replays.expired(plant_id, after)
         return oldest if after is None else after
 
-    async def _expired(self, plant_id: str, after: int) -> PositionExpired:
-        first = await self._store.first_seq(plant_id)
-        return PositionExpired(
-            f"after: position {after} has expired; the log now starts at seq {first}. "
-            f"Use after={first - 1}, or leave it out."
-        )
+
+def _is_in_span(event: Sparse, query: HistoryQuery) -> bool:
+    """An event before the plant's first frame has no time."""
+    if not query.is_by_time:
+        return True
+    t = orjson.loads(event.data)["t"]
+    return t is not None and query.start <= t < query.stop
+
+
+def _whole_seqs(events: list[Sparse], limit: int) -> list[bytes]:
+    """Up to `limit` of them, cut between two seqs; or all those of the first seq."""
+    beyond = events[limit].seq if len(events) > limit else math.inf
+    return [event.data for event in events if event.seq < beyond or event.seq == events[0].seq]
 
 
 def _opening(query: HistoryQuery, design: Design) -> bytes:
-    return table.to_csv([table.columns(query.topic, design.plant, query.view)]) if query.csv else b"["
+    if not query.csv:
+        return b"["
+    return table.to_csv([table.columns(query.topic, design.plant, query.view, query.names)])
 
 
-def _span(design: Design, view: View) -> int:
-    """How many frames one job covers."""
+def _numbers_per_frame(view: View, design: Design) -> float:
     plant = design.plant
-    numbers_per_frame = sum(
-        row.numbers_per_frame(plant) for topic, row in ANALYSES.items() if topic in view.topics
-    )
+    numbers = sum(row.numbers_per_frame(plant) for topic, row in ANALYSES.items() if topic in view.topics)
     for topic in view.topics & SERIES.keys():
-        numbers = sum(len(getattr(plant, vector.names)) + 2 for vector in view.vectors(SERIES[topic]))
-        numbers_per_frame += numbers / view.every
-    return max(1, min(_FRAMES_PER_JOB, int(_NUMBERS_PER_JOB / numbers_per_frame)))
+        values = sum(len(getattr(plant, vector.names)) + 2 for vector in view.vectors(SERIES[topic]))
+        numbers += values / view.every
+    return numbers

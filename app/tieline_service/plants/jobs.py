@@ -6,13 +6,15 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
 import orjson
 
 from tieline import Design, Plant, PlantError
 from tieline.errors import Problem
-from tieline.records import Update
+from tieline.records import Columns, Live, Settled, Update
 from tieline_service.interface import HistoryQuery
 from tieline_service.live.checkpoints import SavedState
+from tieline_service.plants.workers import stop_if_unwanted
 from tieline_service.topics import Record
 from tieline_service.wire import table
 from tieline_service.wire.frames import Message
@@ -74,27 +76,51 @@ def design(document: bytes) -> tuple[Design, bytes, float]:
 
 
 class Replay(NamedTuple):
-    """The logged frames from a checkpoint at `seq`; `finished` if their run ended with the last of them."""
+    """The logged frames from a checkpoint at `seq`, for the records of a window.
+
+    Its last frames may need settling: by a flush if their run `finished`, or else by the `sequel`.
+    """
 
     design: Design
     seq: int
     state: SavedState
     frames: bytes
-    finished: bool
     window: Window
+    finished: bool = False
+    sequel: "Replay | None" = None
 
     def updates(self) -> Iterator[Update]:
         """Raises CheckpointError if the checkpoint cannot be used."""
         tracker = self.state.restore(self.design, self.seq)
-        yield from self.state.replay(tracker, self.state.rows(self.frames))
+        for update in self.state.replay(tracker, self.state.rows(self.frames)):
+            stop_if_unwanted()
+            yield update
         if self.finished:
             yield tracker.flush()
+        elif self.sequel:
+            yield from self.sequel.updates()
+
+    def logged(self) -> Update:
+        """The frames alone, in a table of live records that has no estimates."""
+        rows = self.state.rows(self.frames)
+        first_u = 2 + len(self.design.plant.outputs)
+        columns = Columns(*[slice(2, 2)] * 6, slice(2, first_u), slice(first_u, 1 + self.state.width))
+        live = np.insert(rows, 1, 0.0, axis=1)
+        return Update(Live(self.seq, live, columns), Settled(self.seq, live[:0], columns), (), ())
+
+    def sources(self, view: View) -> Iterator[tuple[Encoder, Update]]:
+        """Frames come from the log itself, so the estimator runs only if another topic needs it."""
+        if computed := view.topics - {"frame", "event"}:
+            encoder = Encoder(view._replace(topics=computed))
+            yield from ((encoder, update) for update in self.updates())
+        # Last, as a client that resumes takes an analysis to be at most a little behind any series.
+        if "frame" in view.topics:
+            yield Encoder(view._replace(topics=frozenset(["frame"]))), self.logged()
 
 
 def stream_messages(replay: Replay, view: View) -> list[Message]:
-    encoder = Encoder(view)
     messages = []
-    for update in replay.updates():
+    for encoder, update in replay.sources(view):
         messages += encoder.encode(update, list(_analyses(update, view, replay.window)), replay.window)
     return messages
 
@@ -102,14 +128,18 @@ def stream_messages(replay: Replay, view: View) -> list[Message]:
 def history_page(replay: Replay, query: HistoryQuery) -> tuple[bytes, int]:
     """Up to `query.limit` records as CSV rows or comma-separated JSON, and how many there are."""
     records = list(islice(_records(replay, query.view), query.limit))
+    if query.names:
+        entries = table.chosen(query.topic, replay.design.plant, query.view, query.names)
+        for record in records:
+            record |= {key: [record[key][index] for index in each] for key, each in entries.items()}
     if query.csv:
-        return table.to_csv(row for record in records for row in table.rows(record)), len(records)
+        rows = (row for record in records for row in table.rows(record, query.iso_times))
+        return table.to_csv(rows), len(records)
     return dumps(records)[1:-1], len(records)
 
 
 def _records(replay: Replay, view: View) -> Iterator[Record]:
-    encoder = Encoder(view)
-    for update in replay.updates():
+    for encoder, update in replay.sources(view):
         yield from (orjson.loads(each.data) for each in _analyses(update, view, replay.window))
         yield from encoder.series(update, replay.window)[0]
 

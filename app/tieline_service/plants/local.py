@@ -15,12 +15,14 @@ from tieline import CheckpointError, kernel
 from tieline.errors import TielineError
 from tieline_service.errors import (
     Conflict,
+    Damaged,
     Fenced,
     Invalid,
     NotFound,
     ServiceError,
     StoreError,
     Unavailable,
+    revision_changed,
     shutting_down,
     unknown_plant,
 )
@@ -38,6 +40,7 @@ from tieline_service.plants import descriptions
 from tieline_service.plants.designer import Designer
 from tieline_service.plants.history import History
 from tieline_service.plants.jobs import spectrum_values
+from tieline_service.plants.replays import Replays
 from tieline_service.plants.workers import Workers
 from tieline_service.settings import MIB, Settings
 from tieline_service.store.base import Store
@@ -77,7 +80,8 @@ class LocalPlants:
         self._adopt_all = adopt_all
         self._workers = Workers()
         self._designer = Designer(self._workers, settings, metrics)
-        self._history = History(store, self._designer, self._workers)
+        replays = Replays(store, self._designer, self._workers)
+        self._history = History(store, replays)
         self._commits = GroupCommit(store, metrics, self._on_fenced)
         self._shared = Shared(store, self._commits, IdleScheduler(), settings, metrics)
         self._changing = asyncio.Lock()
@@ -159,19 +163,23 @@ class LocalPlants:
         report: Json = orjson.loads((await self._designer.from_request(document)).report)
         return report
 
-    async def register(self, plant_id: str, document: bytes) -> tuple[bool, Json]:
+    async def register(
+        self, plant_id: str, document: bytes, if_revision: int | None = None
+    ) -> tuple[bool, Json]:
         self._check_room(plant_id)
         designed = await self._designer.from_request(document)
         await self._designer.remember(designed)
         await self._opened(plant_id)
         async with self._changing:
             self._check_room(plant_id)
+            if if_revision is not None and plant_id not in self.live:
+                raise revision_changed(plant_id)
             created = plant_id not in self.live and plant_id not in self.failed
             self._check_writable(plant_id, designed)
             before = self.live[plant_id].pipeline.revision if plant_id in self.live else None
             plant = self.live.get(plant_id) or await self._create(plant_id, designed)
-        await plant.revise(designed)
-        registration = descriptions.registration(plant)
+        restarted = await plant.revise(designed, if_revision)
+        registration = descriptions.registration(plant) | {"restarted": restarted}
         if registration["revision"] != before:
             log.info("plant registered", extra={"plant": plant_id, "revision": registration["revision"]})
         await plant.log.sync()
@@ -193,6 +201,7 @@ class LocalPlants:
         plant = await self._get(plant_id)
         return descriptions.registration(plant) | {
             "names": descriptions.names(plant.plant),
+            "floors": [each._asdict() for each in plant.pipeline.run.floors],
             "status": plant.status().model_dump(),
         }
 
@@ -275,7 +284,8 @@ class LocalPlants:
                 document = await self._store.revision(plant_id, tail.checkpoint.revision)
                 await self._recover(plant_id, await self._designer.from_store(document or b""), tail)
         except Exception as error:  # One damaged plant must not keep the others from running.
-            if isinstance(error, Unavailable) and not self._adopt_all:
+            may_pass = isinstance(error, Unavailable) and not isinstance(error, Damaged)
+            if may_pass and not self._adopt_all:
                 log.warning("plant cannot open yet", extra={"plant": plant_id, "cause": error})
                 return
             log.error("plant cannot open", extra={"plant": plant_id}, exc_info=True)

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine
 from contextlib import aclosing, closing, suppress
 from typing import Any
 
@@ -83,12 +83,17 @@ class Answers:
             await _pass_until_ended(channel, subscription.receive)
 
     async def _history(self, channel: Channel, plant_id: str, query: Json) -> None:
-        async with aclosing(self._host.history(plant_id, HistoryQuery(**query))) as pieces:
+        await _download(channel, self._host.history(plant_id, HistoryQuery(**query)))
+
+
+async def _download(channel: Channel, pieces: AsyncGenerator[bytes]) -> None:
+    async def send_all() -> None:
+        async with aclosing(pieces):
             async for piece in pieces:
                 await channel.send(piece)
-                if channel.ended.done():
-                    return
         await channel.send(None)
+
+    await _until_ended(channel, send_all())
 
 
 async def _pass_frames(channel: Channel, feed: Feed) -> None:
@@ -98,13 +103,16 @@ async def _pass_frames(channel: Channel, feed: Feed) -> None:
 
 
 async def _pass_until_ended(channel: Channel, give: Callable[[], Awaitable[object]]) -> None:
-    """Raises what `give` raises."""
-
     async def pump() -> None:
         while not channel.ended.done():
             await channel.send(await give())
 
-    pumping = asyncio.create_task(pump())
+    await _until_ended(channel, pump())
+
+
+async def _until_ended(channel: Channel, work: Coroutine[Any, Any, None]) -> None:
+    """Cancels the work when the other side closes. Raises what it raises."""
+    pumping = asyncio.create_task(work)
     either: list[asyncio.Future[Any]] = [pumping, channel.ended]
     try:
         await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)

@@ -127,6 +127,8 @@ def unpack_error(packed: str) -> Exception:
     fields = json.loads(packed)
     if "problems" in fields:
         return PlantError([Problem(*problem) for problem in fields["problems"]])
-    error = _CLASSES.get(fields["class"], ServiceError)(fields["message"])
-    error.status, error.code = fields["status"], fields["code"]
+    kind = _CLASSES.get(fields["class"], ServiceError)
+    error = kind.__new__(kind, fields["message"])  # Some make their message from other arguments.
+    error.status = fields["status"]
+    error.code = fields["code"]
     return error

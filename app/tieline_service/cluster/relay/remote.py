@@ -21,8 +21,11 @@ class Remote:
         self.node = node
         self._links = links
 
-    async def register(self, plant_id: str, document: bytes) -> tuple[bool, Json]:
-        created, registration = await self._ask("register", plant_id, document)
+    async def register(
+        self, plant_id: str, document: bytes, if_revision: int | None = None
+    ) -> tuple[bool, Json]:
+        condition = [] if if_revision is None else [if_revision]  # A node of an earlier release takes none.
+        created, registration = await self._ask("register", plant_id, document, *condition)
         return created, registration
 
     async def summaries(self) -> list[Json]:
