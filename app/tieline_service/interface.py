@@ -42,6 +42,17 @@ class HistoryQuery(NamedTuple):
         return View(frozenset([self.topic]), self.every, self.std, signals=self.signals)
 
 
+class TrendQuery(NamedTuple):
+    """Up to `points` buckets for start <= t < stop. `names` is the parameter as it was given."""
+
+    start: float = -math.inf
+    stop: float = math.inf
+    points: int = 1000
+    names: Sequence[str] = ()
+    csv: bool = False
+    iso_times: bool = False
+
+
 class Start(NamedTuple):
     """The seq of the next estimate and of the next settled record when a subscription began."""
 
@@ -115,6 +126,9 @@ class Plants(Protocol):
 
     def history(self, plant_id: str, query: HistoryQuery) -> AsyncGenerator[bytes]:
         """The response body in pieces. A refusal comes before the first."""
+
+    def trend(self, plant_id: str, query: TrendQuery) -> AsyncGenerator[bytes]:
+        """The response body, likewise."""
 
     async def spectrum(self, plant_id: str, full: bool) -> Json: ...
 

@@ -14,7 +14,7 @@ from tieline_service.cluster.node import Node
 from tieline_service.cluster.ownership import waiting_summary
 from tieline_service.cluster.relay.remote import Remote
 from tieline_service.errors import NotFound, StoreError, Unavailable, revision_changed, unknown_plant
-from tieline_service.interface import Feed, HistoryQuery, Json, Subscription
+from tieline_service.interface import Feed, HistoryQuery, Json, Subscription, TrendQuery
 from tieline_service.wire.frames import Message
 from tieline_service.wire.records import View
 
@@ -89,9 +89,23 @@ class ClusterPlants:
     async def subscribe(self, plant_id: str, view: View, after: int | None) -> Subscription:
         return await self._ask(plant_id, lambda owner: owner.subscribe(plant_id, view, after))
 
-    async def history(self, plant_id: str, query: HistoryQuery) -> AsyncGenerator[bytes]:
+    def history(self, plant_id: str, query: HistoryQuery) -> AsyncGenerator[bytes]:
+        return self._download(plant_id, lambda owner: owner.history(plant_id, query))
+
+    def trend(self, plant_id: str, query: TrendQuery) -> AsyncGenerator[bytes]:
+        return self._download(plant_id, lambda owner: owner.trend(plant_id, query))
+
+    async def spectrum(self, plant_id: str, full: bool) -> Json:
+        return await self._ask(plant_id, lambda owner: owner.spectrum(plant_id, full))
+
+    async def sensors(self, plant_id: str) -> Json:
+        return await self._ask(plant_id, lambda owner: owner.sensors(plant_id))
+
+    async def _download(
+        self, plant_id: str, call: Callable[[Owner], AsyncGenerator[bytes]]
+    ) -> AsyncGenerator[bytes]:
         async def begin(owner: Owner) -> tuple[bytes, AsyncGenerator[bytes]]:
-            pieces = owner.history(plant_id, query)
+            pieces = call(owner)
             return await anext(pieces), pieces
 
         first, rest = await self._ask(plant_id, begin)
@@ -99,12 +113,6 @@ class ClusterPlants:
             yield first
             async for piece in rest:
                 yield piece
-
-    async def spectrum(self, plant_id: str, full: bool) -> Json:
-        return await self._ask(plant_id, lambda owner: owner.spectrum(plant_id, full))
-
-    async def sensors(self, plant_id: str) -> Json:
-        return await self._ask(plant_id, lambda owner: owner.sensors(plant_id))
 
     async def _ask(self, plant_id: str, call: Callable[[Owner], Awaitable[T]]) -> T:
         async def attempt() -> T:

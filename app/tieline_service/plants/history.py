@@ -171,19 +171,10 @@ class History:
         async for window in timeline.windows(query.start, query.stop, after):
             is_empty = False
             yield window
-        if is_empty and query.after is None and query.start < query.stop:
-            await self._refuse_if_expired(plant.id, timeline, query.stop)
-
-    async def _refuse_if_expired(self, plant_id: str, timeline: Timeline, stop: float) -> None:
-        stretches = await timeline.stretches()
-        if (
-            stretches
-            and stretches[0].start
-            and stop <= (oldest := await timeline.time_of(stretches[0].start))
-        ):
+        if is_empty and query.after is None and query.stop <= (oldest := await timeline.expired_before()):
             raise PositionExpired(
                 f"to: the frames before {iso_time(oldest)} have expired. Ask for a later span, or for this "
-                f"one from /v1/plants/{plant_id}/trend, which is kept longer."
+                f"one from /v1/plants/{plant.id}/trend, which is kept longer."
             )
 
     async def _checked(self, plant_id: str, after: int | None) -> int:

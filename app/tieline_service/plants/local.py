@@ -26,7 +26,7 @@ from tieline_service.errors import (
     shutting_down,
     unknown_plant,
 )
-from tieline_service.interface import Feed, HistoryQuery, Json, Subscription
+from tieline_service.interface import Feed, HistoryQuery, Json, Subscription, TrendQuery
 from tieline_service.live.checkpoints import Tail, read_tail
 from tieline_service.live.collector import PlantCollector
 from tieline_service.live.ingest import LocalFeed, post_message
@@ -41,6 +41,7 @@ from tieline_service.plants.designer import Designer
 from tieline_service.plants.history import History
 from tieline_service.plants.jobs import spectrum_values
 from tieline_service.plants.replays import Replays
+from tieline_service.plants.trends.keeper import Trends
 from tieline_service.plants.workers import Workers
 from tieline_service.settings import MIB, Settings
 from tieline_service.store.base import Store
@@ -82,6 +83,8 @@ class LocalPlants:
         self._designer = Designer(self._workers, settings, metrics)
         replays = Replays(store, self._designer, self._workers)
         self._history = History(store, replays)
+        self._trends = Trends(self.live, store, replays, settings)
+        self.observers.append(self._trends)
         self._commits = GroupCommit(store, metrics, self._on_fenced)
         self._shared = Shared(store, self._commits, IdleScheduler(), settings, metrics)
         self._changing = asyncio.Lock()
@@ -101,6 +104,9 @@ class LocalPlants:
             self._time_commits_forever,
             self._expire_forever,
             self._tidy_forever,
+            self._trends.save_forever,
+            self._trends.fill_forever,
+            self._trends.expire_forever,
         ):
             self._spawn(duty())
         for plant_id in await self._store.plant_ids() if self._adopt_all else ():
@@ -114,6 +120,7 @@ class LocalPlants:
         with suppress(TimeoutError):
             async with asyncio.timeout(_STOP_SECONDS):
                 await self._commits.flush()
+                await asyncio.gather(*map(self._trends.closing, self.live.values()))
         for task in self._tasks:
             task.cancel()
         for plant in self.live.values():
@@ -236,6 +243,9 @@ class LocalPlants:
     async def history(self, plant_id: str, query: HistoryQuery) -> AsyncGenerator[bytes]:
         async for piece in self._history.read(await self._get(plant_id), query):
             yield piece
+
+    async def trend(self, plant_id: str, query: TrendQuery) -> AsyncGenerator[bytes]:
+        yield await self._trends.read(await self._get(plant_id), query)
 
     async def sensors(self, plant_id: str) -> Json:
         return descriptions.sensors(await self._get(plant_id))

@@ -6,7 +6,7 @@ from functools import partial
 from typing import TypeVar
 
 from tieline import CheckpointError, Design
-from tieline_service.errors import Conflict, PositionExpired
+from tieline_service.errors import Conflict, Damaged, PositionExpired, ServiceError
 from tieline_service.live.checkpoints import SavedState
 from tieline_service.live.pipeline import Head
 from tieline_service.live.plant import LivePlant
@@ -23,7 +23,7 @@ T = TypeVar("T")
 ResultSize = Callable[[Design], float]
 
 # Bounds on one job, which are what bound the memory that a request of any length takes.
-FRAMES_PER_JOB = 32_768
+_FRAMES_PER_JOB = 32_768
 _NUMBERS_PER_JOB = 400_000
 _JOBS_AT_ONCE = 4
 # How many checkpoints a job tries, going back from the nearest.
@@ -38,6 +38,10 @@ async def stored_head(plant: LivePlant) -> Head:
         return head._replace(seq=seq, settled_seq=min(head.settled_seq, seq - plant.designed.design.lag))
     await plant.log.sync()
     return head
+
+
+def is_damage(error: ServiceError) -> bool:
+    return isinstance(error, Damaged) or error.code == "history_damaged"
 
 
 class Replays:
@@ -96,7 +100,7 @@ class Replays:
         store = self._store
         state = SavedState.of(checkpoint)
         design = await self._design_of(plant, checkpoint)
-        most = min(FRAMES_PER_JOB, int(_NUMBERS_PER_JOB / max(1.0, size(design))))
+        most = min(_FRAMES_PER_JOB, int(_NUMBERS_PER_JOB / max(1.0, size(design))))
         window = Window(window.after, min(window.last, window.after + max(1, most)))
         needed = min(window.last + 1 + design.lag, head.seq)
         restarts = await store.restarts(plant.id, checkpoint.seq + 1, min(needed, head.boundary) + 1)

@@ -5,7 +5,7 @@ plant had reached, so bisecting them needs no index, and works on the log of any
 """
 
 import math
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tieline import CheckpointError
-from tieline_service.errors import Conflict
+from tieline_service.errors import Conflict, Damaged
 from tieline_service.live.checkpoints import SavedState
 from tieline_service.live.pipeline import Head
 from tieline_service.store.base import Checkpoint, Store
@@ -32,6 +32,9 @@ class Stretch(NamedTuple):
     stop: int
     earliest: float
     latest: float
+
+    def meets(self, start: float, stop: float) -> bool:
+        return self.latest >= start and self.earliest < stop
 
 
 class _Mark(NamedTuple):
@@ -67,13 +70,54 @@ class Timeline:
     async def windows(self, start: float, stop: float, after: int = -1) -> AsyncGenerator[Window]:
         """The frames beyond `after` with start <= t < stop, in order of seq."""
         for stretch in await self.stretches():
-            if stretch.stop > after + 1 and stretch.latest >= start and stretch.earliest < stop:
+            if stretch.stop > after + 1 and stretch.meets(start, stop):
                 first = max(after + 1, await self._first_from(start, stretch))
                 end = await self._first_from(stop, stretch)
                 if first < end:
                     yield Window(first - 1, end - 1)
 
-    async def time_of(self, seq: int) -> float:
+    async def extent(self) -> tuple[float, float] | None:
+        """The earliest and the latest time of any frame."""
+        if not (stretches := await self.stretches()):
+            return None
+        ends = await self._time_of(stretches[0].start), await self._time_of(stretches[-1].stop - 1)
+        bounds = (t for each in stretches for t in (each.earliest, each.latest) if math.isfinite(t))
+        times = [*ends, *bounds]
+        return min(times), max(times)
+
+    async def expired_before(self) -> float:
+        """The time of the oldest frame if others before it have expired, or else minus infinity."""
+        first = await self._store.first_seq(self._plant_id)
+        return await self._time_of(first) if 0 < first < self._head.seq else -math.inf
+
+    async def spans(
+        self, ranges: Sequence[tuple[int, int]], start: float, stop: float
+    ) -> list[tuple[float, float]]:
+        """Spans within [start, stop] that hold the times of the frames in these ranges of seq."""
+        spans = []
+        for stretch in await self.stretches() if ranges else ():
+            for first, end in ranges if stretch.meets(start, stop) else ():
+                if first < stretch.stop and stretch.start < end:
+                    earliest, latest = await self._narrowed(stretch, first, end)
+                    spans.append((max(start, earliest), min(stop, latest)))
+        return [(first, last) for first, last in spans if first <= last]
+
+    async def _narrowed(self, stretch: Stretch, start: int, stop: int) -> tuple[float, float]:
+        """Bounds on the times of its frames start <= seq < stop, as close as damage lets them be."""
+        earliest = stretch.earliest
+        latest = stretch.latest
+        if start > stretch.start or math.isinf(earliest):
+            with suppress(Conflict, Damaged):
+                earliest = (await self._mark(max(start, stretch.start))).t
+                earliest = await self._time_of(max(start, stretch.start))
+        if stop < stretch.stop or math.isinf(latest):
+            with suppress(Conflict, Damaged):
+                if stop < stretch.stop and (mark := await self._mark(stop)).seq == stop:
+                    return earliest, mark.t
+                latest = await self._time_of(min(stop, stretch.stop) - 1)
+        return earliest, latest
+
+    async def _time_of(self, seq: int) -> float:
         mark = await self._mark(seq)
         times = await self._times(mark, seq + 1)
         if len(times) <= seq - mark.seq:

@@ -11,7 +11,7 @@ from tieline_service.cluster.host import Host
 from tieline_service.cluster.ownership import Ownership
 from tieline_service.cluster.relay.channel import Channel
 from tieline_service.errors import ServiceError, Unavailable
-from tieline_service.interface import Feed, HistoryQuery, Json
+from tieline_service.interface import Feed, HistoryQuery, Json, TrendQuery
 from tieline_service.wire.records import View, dumps
 
 log = logging.getLogger(__name__)
@@ -47,6 +47,7 @@ class Answers:
             "feed": self._feed,
             "subscribe": self._subscribe,
             "history": self._history,
+            "trend": self._trend,
         }
         with closing(channel):
             try:
@@ -84,6 +85,9 @@ class Answers:
 
     async def _history(self, channel: Channel, plant_id: str, query: Json) -> None:
         await _download(channel, self._host.history(plant_id, HistoryQuery(**query)))
+
+    async def _trend(self, channel: Channel, plant_id: str, query: Json) -> None:
+        await _download(channel, self._host.trend(plant_id, TrendQuery(**query)))
 
 
 async def _download(channel: Channel, pieces: AsyncGenerator[bytes]) -> None:

@@ -9,7 +9,7 @@ import orjson
 from tieline_service.cluster.host import NotHere
 from tieline_service.cluster.relay.channel import Channel, LinkLost
 from tieline_service.cluster.relay.links import Links
-from tieline_service.interface import Feed, HistoryQuery, Json, Outlet, Start, Subscription
+from tieline_service.interface import Feed, HistoryQuery, Json, Outlet, Start, Subscription, TrendQuery
 from tieline_service.wire.frames import Message
 from tieline_service.wire.records import View
 
@@ -66,8 +66,14 @@ class Remote:
         channel, start = await self._open("subscribe", plant_id, options, after)
         return _RemoteSubscription(channel, Start(*start))
 
-    async def history(self, plant_id: str, query: HistoryQuery) -> AsyncGenerator[bytes]:
-        channel, piece = await self._open("history", plant_id, _stated(query))
+    def history(self, plant_id: str, query: HistoryQuery) -> AsyncGenerator[bytes]:
+        return self._download("history", plant_id, _stated(query))
+
+    def trend(self, plant_id: str, query: TrendQuery) -> AsyncGenerator[bytes]:
+        return self._download("trend", plant_id, _stated(query))
+
+    async def _download(self, *call: object) -> AsyncGenerator[bytes]:
+        channel, piece = await self._open(*call)
         with closing(channel):
             while piece is not None:
                 yield piece
@@ -89,7 +95,7 @@ class Remote:
             raise
 
 
-def _stated(options: View | HistoryQuery) -> Json:
+def _stated(options: View | HistoryQuery | TrendQuery) -> Json:
     """Without the defaults, so that a node of an earlier release is not sent an option that it lacks."""
     defaults = type(options)()._asdict()
     return {name: value for name, value in options._asdict().items() if value != defaults[name]}
