@@ -1,9 +1,9 @@
 """Chooses where the plants and tokens live."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from tieline_service.access.tokens import TokenStore
 from tieline_service.errors import StartupError
@@ -15,10 +15,20 @@ from tieline_service.store.token_file import TokenFile
 if TYPE_CHECKING:
     from tieline_service.interface import Plants
     from tieline_service.metrics import Metrics
+    from tieline_service.plants.local import LocalPlants
+
+
+class Backend(NamedTuple):
+    """`local` are the plants that run in this process. One process at a time `leads`."""
+
+    store: Store
+    plants: "Plants"
+    local: "LocalPlants"
+    leads: Callable[[], bool]
 
 
 @asynccontextmanager
-async def open_backend(settings: Settings, metrics: "Metrics") -> AsyncIterator[tuple[Store, "Plants"]]:
+async def open_backend(settings: Settings, metrics: "Metrics") -> AsyncIterator[Backend]:
     """The store, and the plants on it, not yet started."""
     if settings.nats:
         require_nats()
@@ -26,14 +36,20 @@ async def open_backend(settings: Settings, metrics: "Metrics") -> AsyncIterator[
         from tieline_service.cluster.plants import ClusterPlants
 
         async with open_node(settings, metrics) as node:
-            yield node.store, ClusterPlants(node)
+            yield Backend(
+                node.store,
+                ClusterPlants(node),
+                node.host,
+                lambda: node.leases.is_held and node.leases.members[:1] == [node.name],
+            )
         return
 
     from tieline_service.plants.local import LocalPlants  # `tieline token` should not wait for SciPy.
 
     store = SqliteStore(settings.data_dir, settings.fsync)
     try:
-        yield store, LocalPlants(store, settings, metrics)
+        plants = LocalPlants(store, settings, metrics)
+        yield Backend(store, plants, plants, lambda: True)
     finally:
         await store.close()
 

@@ -16,6 +16,8 @@ from fastapi import FastAPI
 from threadpoolctl import threadpool_limits
 
 from tieline_service.access.gate import Gate
+from tieline_service.alarms.receivers import receivers_of
+from tieline_service.alarms.service import Alarms
 from tieline_service.api.app import create_app
 from tieline_service.api.context import Service
 from tieline_service.api.direct import DirectSocket
@@ -30,6 +32,7 @@ log = logging.getLogger(__name__)
 _CLOSING_SECONDS = 1
 _YOUNG_OBJECTS = 10_000
 _DEAD_PEER_MILLISECONDS = 90_000
+_MACOS_OPEN_MAX = 10_240
 
 
 class PortBusy(StartupError):
@@ -78,8 +81,9 @@ def serve(settings: Settings) -> None:
 async def open_server(settings: Settings) -> AsyncIterator[Server]:
     """A server that is bound and ready to serve. Routes may still be added to its `app`."""
     _check_tls(settings)
+    receivers = receivers_of(settings)
     metrics = Metrics()
-    async with open_backend(settings, metrics) as (store, plants):
+    async with open_backend(settings, metrics) as (store, plants, local_plants, leads):
         gate = Gate(store, may_be_open=settings.insecure or is_loopback(settings.host))
         try:
             _check_exposure(settings, has_tokens=bool(await store.tokens()))
@@ -87,16 +91,20 @@ async def open_server(settings: Settings) -> AsyncIterator[Server]:
             if not settings.nats:  # A cluster may come up later, and the gate stays shut until it has.
                 raise
         with closing(_listen(settings.host, settings.port)) as listener:
-            service = Service(settings, plants, gate, metrics)
+            alarms = Alarms(store, local_plants, leads, receivers, settings)
+            metrics.registry.register(alarms.notifier)
+            service = Service(settings, plants, gate, metrics, alarms)
             server = Server(create_app(service), service, listener)
             metrics.ready.set_function(lambda: plants.problem() is None)
             _tune_process()
             await plants.start()
+            alarms.start()
             review = asyncio.create_task(gate.review_forever())
             try:
                 yield server
             finally:
                 review.cancel()
+                alarms.close()
 
 
 def _config(app: FastAPI, settings: Settings) -> uvicorn.Config:
@@ -117,7 +125,7 @@ def _config(app: FastAPI, settings: Settings) -> uvicorn.Config:
 
 def _listen(host: str, port: int) -> socket.socket:
     try:
-        family, kind, protocol, _, address = socket.getaddrinfo(host, port, proto=socket.IPPROTO_TCP)[0]
+        family, kind, protocol, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
         listener = socket.socket(family, kind, protocol)
     except (OSError, UnicodeError) as error:
         raise StartupError(f"--host {host} is not an address: {error}. Give one of this machine's.") from None
@@ -174,9 +182,16 @@ def _tune_process() -> None:
     gc.freeze()
     # The records of a batch are freed once it is encoded. A collection before that would walk them in vain.
     gc.set_threshold(_YOUNG_OBJECTS)
+    _allow_many_sockets()
+
+
+def _allow_many_sockets() -> None:
     if sys.platform != "win32":
         import resource
 
-        _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        # macOS starts at 256 and calls its hard limit infinite, but some of its versions refuse that.
+        for wanted in (most, _MACOS_OPEN_MAX):
+            with suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, most))
+                return

@@ -48,6 +48,13 @@ class Settings(BaseSettings):
     tls_cert: Path | None = None
     tls_key: Path | None = None
 
+    # Parted by spaces, as an address may hold commas. Plain text, so that no validation error quotes them.
+    webhook_urls: str = Field("", repr=False)
+    webhook_secret: str = Field("", repr=False)
+    apprise_urls: str = Field("", repr=False)
+    notify_events: CommaList = ("default",)
+    degraded_seconds: float = Field(30, ge=0.1)
+
     max_gap: PositiveInt = 3000
     silence_seconds: PositiveFloat = 3
 
@@ -60,6 +67,7 @@ class Settings(BaseSettings):
     max_channels: PositiveInt = 1000
     max_lag: PositiveInt = 5000
     max_spectrum_values: PositiveInt = 8_000_000
+    max_records: PositiveInt = 20_000
     max_design_seconds: PositiveFloat = 120
 
     @classmethod

@@ -16,7 +16,7 @@ class Gate:
         self._store = store
         self._open = may_be_open
         self._tokens: Sequence[Token] = ()
-        self._grants: Mapping[str, Grant] = {}
+        self._in_force: Mapping[str, Token] = {}
         self._watched: dict[asyncio.Future[None], str | None] = {}
 
     async def is_open(self) -> bool:
@@ -60,15 +60,20 @@ class Gate:
         tokens = await self._store.tokens()
         if tokens is not self._tokens:
             self._tokens = tokens
-            self._grants = {token.digest: token.grant for token in tokens if not token.revoked}
+            self._in_force = {token.digest: token for token in tokens if not token.revoked}
             self._open = self._open and not tokens
 
     def grant(self, secret: str | None) -> Grant:
         """Like `admit`, but at once, from the tokens as they were at most a second ago."""
+        token = self.token(secret)
+        return token.grant if token else _EVERYTHING
+
+    def token(self, secret: str | None) -> Token | None:
+        """None while the service is open, and needs no token."""
         if self._open:
-            return _EVERYTHING
+            return None
         if not secret:
             raise Unauthorized("Authorization: a token is needed. Send it as 'Authorization: Bearer TOKEN'.")
-        if (grant := self._grants.get(digest_of(secret))) is None:
+        if (token := self._in_force.get(digest_of(secret))) is None:
             raise Unauthorized("token: unknown or revoked. Get a new one from `tieline token create`.")
-        return grant
+        return token

@@ -11,7 +11,15 @@ import msgspec
 from tieline_service.errors import Forbidden, Invalid
 from tieline_service.names import TOPICS, check_plant_id
 
-Role = Literal["admin", "ingest", "read"]
+Role = Literal["admin", "operator", "ingest", "read"]
+
+# The roles whose rights each role has.
+_RIGHTS: dict[Role, tuple[Role, ...]] = {
+    "admin": ("admin", "operator", "ingest", "read"),
+    "operator": ("operator", "read"),
+    "ingest": ("ingest",),
+    "read": ("read",),
+}
 
 
 class Grant(msgspec.Struct, frozen=True):
@@ -29,6 +37,9 @@ class Grant(msgspec.Struct, frozen=True):
         for topic in set(self.topics) - set(TOPICS):
             raise Invalid(f"topic: there is no {topic!r}. Choose among {', '.join(TOPICS)}.")
 
+    def acts_as(self, role: Role) -> bool:
+        return role in _RIGHTS[self.role]
+
     def covers(self, plant_id: str) -> bool:
         return not self.plants or plant_id in self.plants
 
@@ -38,7 +49,7 @@ class Grant(msgspec.Struct, frozen=True):
         return self.role != "ingest" and not self.topics
 
     def require(self, role: Role | None, plant_id: str | None = None, topics: Collection[str] = ()) -> None:
-        if role is not None and self.role not in (role, "admin"):
+        if role is not None and not self.acts_as(role):
             raise Forbidden(
                 f"token: this needs the role {role}, and yours has {self.role}. Use another token."
             )
@@ -55,6 +66,9 @@ class Token(msgspec.Struct, frozen=True):
     grant: Grant
     created: float
     revoked: bool = False
+    created_by: str | None = None
+    revoked_by: str | None = None
+    revoked_at: float | None = None
 
 
 class TokenStore(Protocol):
@@ -72,8 +86,8 @@ def digest_of(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
-def issue(name: str, grant: Grant) -> tuple[Token, str]:
-    """A new token and its secret."""
+def issue(name: str, grant: Grant, by: str | None = None) -> tuple[Token, str]:
+    """A new token and its secret. `by` is who makes it."""
     token_id = secrets.token_hex(4)
     secret = f"tl_{token_id}_{secrets.token_urlsafe(32)}"
-    return Token(token_id, digest_of(secret), name, grant, time.time()), secret
+    return Token(token_id, digest_of(secret), name, grant, time.time(), created_by=by), secret

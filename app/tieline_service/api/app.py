@@ -8,9 +8,10 @@ from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi_offline import FastAPIOffline
 
 from tieline_service import dashboard
-from tieline_service.api import history, probes, routes, schemas, sockets, truth
+from tieline_service.access.tokens import Role
+from tieline_service.api import alarms, history, probes, routes, schemas, sockets, truth
 from tieline_service.api.admission import Admission
-from tieline_service.api.context import Caller, Service
+from tieline_service.api.context import Caller, Service, TheActor
 from tieline_service.api.guard import BrowserGuard
 from tieline_service.api.parameters import refuse_unknown_parameters
 from tieline_service.api.problems import handle_errors
@@ -24,6 +25,14 @@ Beside these routes there are two WebSockets: `/v1/plants/{id}/ingest` takes fra
 `/v1/plants/{id}/stream` sends estimates, settled records, spectra and events.
 """
 _DOCS_FILES = "static-offline-docs"
+_ACTIONS: dict[str, Role] = {
+    "read": "read",
+    "acknowledge": "operator",
+    "shelve": "operator",
+    "ingest": "ingest",
+    "edit": "admin",
+    "audit": "admin",
+}
 
 
 def create_app(service: Service) -> FastAPI:
@@ -39,7 +48,7 @@ def create_app(service: Service) -> FastAPI:
     )
     app.add_api_route("/docs", _docs, include_in_schema=False)
     app.state.service = service
-    for router in (sockets.router, routes.router, history.router, probes.router, truth.router):
+    for router in (sockets.router, routes.router, history.router, alarms.router, probes.router, truth.router):
         app.include_router(router)
     app.add_api_route("/dashboard/grant", _grant, include_in_schema=False)
     dashboard.mount(app)
@@ -49,7 +58,13 @@ def create_app(service: Service) -> FastAPI:
     app.add_middleware(Admission, limit=settings.max_connections, metrics=service.metrics)
     if settings.allowed_origins:
         origins = [origin.lower().rstrip("/") for origin in settings.allowed_origins]
-        app.add_middleware(CORSMiddleware, allow_origins=origins, allow_methods=["*"], allow_headers=["*"])
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=origins,
+            allow_methods=["*"],
+            allow_headers=["*"],
+            expose_headers=["ETag"],
+        )
     app.add_middleware(BrowserGuard, settings=settings)
     return app
 
@@ -66,10 +81,11 @@ async def _docs() -> Response:
     )
 
 
-async def _grant(caller: Caller) -> dict[str, object]:
+async def _grant(caller: Caller, actor: TheActor) -> dict[str, object]:
     """What the dashboard may offer. Private to it, like every path under /dashboard."""
     topics = () if caller.role == "ingest" else caller.topics or TOPICS
-    return {"role": caller.role, "topics": topics}
+    may = [action for action, role in _ACTIONS.items() if caller.acts_as(role)]
+    return {"role": caller.role, "topics": topics, "name": actor.by, "may": may}
 
 
 def _complete_openapi(app: FastAPI) -> None:

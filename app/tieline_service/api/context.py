@@ -1,4 +1,4 @@
-"""What a route is handed: the running service, and the caller's grant."""
+"""What a route is handed: the running service, the caller's grant, and who the caller is."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -9,6 +9,8 @@ from starlette.requests import HTTPConnection
 
 from tieline_service.access.gate import Gate
 from tieline_service.access.tokens import Grant
+from tieline_service.alarms.audit import Actor
+from tieline_service.alarms.service import Alarms
 from tieline_service.interface import Plants
 from tieline_service.metrics import Metrics
 from tieline_service.settings import Settings
@@ -20,6 +22,7 @@ class Service:
     plants: Plants
     gate: Gate
     metrics: Metrics
+    alarms: Alarms
 
 
 async def _service(connection: HTTPConnection) -> Service:
@@ -33,10 +36,23 @@ _bearer = HTTPBearer(
 )
 
 
-async def _grant(
-    service: TheService, credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
-) -> Grant:
+_Credentials = Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
+
+
+async def _grant(service: TheService, credentials: _Credentials) -> Grant:
     return await service.gate.admit(credentials.credentials if credentials else None)
 
 
 Caller = Annotated[Grant, Depends(_grant)]
+
+
+async def _actor(
+    connection: HTTPConnection, service: TheService, credentials: _Credentials, _: Caller
+) -> Actor:
+    address = connection.client.host if connection.client else None
+    if token := service.gate.token(credentials.credentials if credentials else None):
+        return Actor(token.name or f"token {token.id}", token.id, address)
+    return Actor("anonymous", None, address)
+
+
+TheActor = Annotated[Actor, Depends(_actor)]

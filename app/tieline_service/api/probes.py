@@ -31,6 +31,8 @@ async def readyz(service: TheService) -> dict[str, str]:
 async def metrics(service: TheService, caller: Caller) -> Response:
     """For Prometheus. They tell of every plant, so the token must be able to read them all."""
     if caller.plants or not caller.reads_everything:
-        raise Forbidden("token: the metrics need a read or admin token that is not limited. Use one.")
+        raise Forbidden(
+            "token: the metrics need a read, operator or admin token that is not limited. Use one."
+        )
     text = await asyncio.to_thread(generate_latest, service.metrics.registry)
     return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -7,6 +7,7 @@ from pydantic.json_schema import models_json_schema
 
 from tieline.filtering.health import State
 from tieline.plant import PlantDocument
+from tieline_service.alarms.tables import AlarmState
 from tieline_service.api.problems import MEDIA_TYPE
 from tieline_service.interface import Json
 from tieline_service.live.status import Status
@@ -52,6 +53,7 @@ class Registration(BaseModel):
     revision: int
     plant: Json
     design: Json
+    restarted: bool = Field(False, description="Whether the change made the estimator start afresh")
 
 
 class Description(BaseModel):
@@ -62,6 +64,7 @@ class Description(BaseModel):
     plant: Json
     names: Json = Field(description="dt, the lists of names and the units, with their defaults filled in")
     design: Json | None = None
+    floors: list[Json] | None = Field(None, description="signal, unit, floor and default of each watched one")
     status: Status | None = None
 
 
@@ -98,12 +101,74 @@ class Record(BaseModel):
     t: float | None
 
 
+class Remark(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    comment: str | None = Field(None, max_length=1000)
+
+
+class Shelving(Remark):
+    seconds: float = Field(gt=0, le=7 * 86_400, strict=True, description="How long; at most a week")
+
+
+class _Listed(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+    plant: str | None
+
+
+class FleetEvent(_Listed):
+    """Beside these it has the details of its code."""
+
+    seq: int
+    t: float | None
+    code: str
+    message: str
+    event_id: str = Field(description="No other event has it. A notification of this event has it too")
+    recorded: float = Field(description="When the service recorded it, in seconds since 1970")
+    cursor: str
+
+
+class Alarm(_Listed):
+    """Beside these it has the fields of its latest event."""
+
+    id: str
+    state: AlarmState
+    active: bool
+    cleared: float | None = Field(description="When it ended")
+    reason: str | None = Field(description="Why it ended, if not by itself")
+    acknowledged: Json | None = Field(description="by, comment, at and level")
+    shelved: Json | None = Field(description="by, comment, at, until, level and freq")
+
+
+class AuditEntry(_Listed):
+    at: float
+    action: str
+    by: str = Field(description="The token's name, or the user who ran a command")
+    token: str | None = Field(description="The token's id")
+    address: str | None
+    cursor: str
+
+
+class ReceiverStatus(BaseModel):
+    receiver: str
+    pending: int
+    oldest: float | None = Field(description="When the first of them was recorded")
+    problem: str | None = Field(description="Why this node's last attempt failed")
+
+
+class TestOutcome(BaseModel):
+    receiver: str
+    delivered: bool
+    problem: str | None
+
+
 def _reference(model: type[BaseModel]) -> Json:
     return {"$ref": _REFERENCE.format(model=model.__name__)}
 
 
-def _body(content: Json) -> Json:
-    return {"requestBody": {"required": True, "content": content}}
+def _body(content: Json, required: bool = True) -> Json:
+    return {"requestBody": {"required": required, "content": content}}
 
 
 PLANT_BODY = _body({"application/json": {"schema": _reference(PlantDocument), "example": _EXAMPLE_PLANT}})
@@ -116,6 +181,8 @@ FRAMES_BODY = _body(
         "application/octet-stream": {"schema": {"type": "string", "format": "binary"}},
     }
 )
+REMARK_BODY = _body({"application/json": {"schema": _reference(Remark)}}, required=False)
+SHELVING_BODY = _body({"application/json": {"schema": _reference(Shelving), "example": {"seconds": 3600}}})
 PROBLEMS: dict[int | str, dict[str, Any]] = {
     statuses: {"description": meaning, "content": {MEDIA_TYPE: {"schema": _reference(Problem)}}}
     for statuses, meaning in (("4XX", "Refused"), (503, "Not available just now"))
@@ -124,7 +191,7 @@ PROBLEMS: dict[int | str, dict[str, Any]] = {
 
 def referenced_schemas() -> Json:
     """The definitions that the references above point to."""
-    models = [(model, "validation") for model in (PlantDocument, Frame, Problem)]
+    models = [(model, "validation") for model in (PlantDocument, Frame, Remark, Shelving, Problem)]
     _, schema = models_json_schema(models, ref_template=_REFERENCE)  # type: ignore[arg-type]
     definitions: Json = schema["$defs"]
     return definitions

@@ -1,5 +1,9 @@
 """`tieline token create|list|revoke`."""
 
+import getpass
+import os
+import socket
+import time
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 from pathlib import Path
@@ -25,8 +29,8 @@ def register(app: typer.Typer) -> None:
 
 
 def create(
-    role: Annotated[Literal["admin", "ingest", "read"], typer.Option(help="What it may do.")],
-    name: Annotated[str, typer.Option(help="Who holds it, for the list.")] = "",
+    role: Annotated[Literal["admin", "operator", "ingest", "read"], typer.Option(help="What it may do.")],
+    name: Annotated[str, typer.Option(help="Who holds it. Acknowledgements and the audit show this.")] = "",
     plant: Annotated[
         list[str] | None,
         typer.Option("--plant", "--plants", help="Limit it to these plants; may be repeated."),
@@ -43,7 +47,7 @@ def create(
 
     grant = Grant(role, _names(plant), _names(topic))
     grant.check()
-    token, secret = issue(name, grant)
+    token, secret = issue(name, grant, _user())
     _with_tokens(data_dir, nats, lambda store: store.put_token(token))
     typer.echo(secret)
     settings = Settings.load(data_dir=data_dir, nats=nats)
@@ -83,10 +87,19 @@ def revoke(
             raise NotFound("No such token is in force. `tieline token list` shows those that are.")
         if len(found) > 1:
             raise Invalid(f"{len(found)} tokens are named {token!r}. Give an id from `tieline token list`.")
-        await store.put_token(replace(found[0], revoked=True))
+        await store.put_token(replace(found[0], revoked=True, revoked_by=_user(), revoked_at=time.time()))
         return found[0].id
 
     typer.echo(f"Token {_with_tokens(data_dir, nats, revoke_in)} is revoked.")
+
+
+def _user() -> str:
+    """Who runs this command, for the audit."""
+    try:
+        name = os.environ.get("SUDO_USER") or getpass.getuser()
+    except (KeyError, OSError):  # A container's user may have no name.
+        name = "unknown"
+    return f"{name}@{socket.gethostname()}"
 
 
 def _names(values: list[str] | None) -> tuple[str, ...]:

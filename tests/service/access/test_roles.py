@@ -6,6 +6,7 @@ import json
 import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
+from tests.support.receivers import SECRET, Tie, WebhookReceiver
 from tests.support.samples import THREE_SENSORS, as_frames, simulate
 from tests.support.server import Server, receive, receive_until, run_tieline
 from tieline_service.access.tokens import Grant, issue
@@ -15,6 +16,8 @@ GRANTS = {
     "admin": Grant("admin"),
     "ingest": Grant("ingest"),
     "read": Grant("read"),
+    "operator": Grant("operator"),
+    "south_operator": Grant("operator", plants=("south",)),
     "north_admin": Grant("admin", plants=("north",)),
     "north_ingest": Grant("ingest", plants=("north",)),
     "north_read": Grant("read", plants=("north",)),
@@ -26,12 +29,14 @@ GRANTS = {
 STRANGERS = {"nobody": None, "forged": "tl_00000000_forged"}
 ADMINS = {"admin", "north_admin"}
 FEEDS = ADMINS | {"ingest", "north_ingest"}
-READERS = ADMINS | {"read", "north_read"}
+OPERATORS = ADMINS | {"operator"}
+READERS = OPERATORS | {"read", "north_read"}
+SOUTH_READERS = {"south_admin", "south_operator", "south_read"}
 
 ROUTES = {
     ("GET", "/healthz"): {*GRANTS, *STRANGERS},
     ("GET", "/readyz"): {*GRANTS, *STRANGERS},
-    ("GET", "/metrics"): {"admin", "read"},
+    ("GET", "/metrics"): {"admin", "operator", "read"},
     ("GET", "/v1/plants"): set(GRANTS),
     ("POST", "/v1/design"): ADMINS | {"south_admin"},
     ("PUT", "/v1/plants/north"): ADMINS,
@@ -42,6 +47,16 @@ ROUTES = {
     ("GET", "/v1/plants/north/history?topic=spectrum"): READERS | {"neighbour"},
     ("GET", "/v1/plants/north/spectrum?full=true"): READERS | {"neighbour"},
     ("GET", "/v1/plants/north/sensors"): READERS,
+    ("GET", "/v1/plants/north/trend"): READERS,
+    ("GET", "/v1/events"): READERS | SOUTH_READERS,
+    ("GET", "/v1/events?plant=north"): READERS,
+    ("GET", "/v1/alarms"): READERS | SOUTH_READERS,
+    ("POST", "/v1/plants/north/alarms/{alarm}/acknowledge"): OPERATORS,
+    ("POST", "/v1/plants/north/alarms/{alarm}/shelve"): OPERATORS,
+    ("POST", "/v1/plants/north/alarms/{alarm}/unshelve"): OPERATORS,
+    ("GET", "/v1/audit"): ADMINS | {"south_admin"},
+    ("GET", "/v1/notifications"): {"admin"},
+    ("POST", "/v1/notifications/test"): {"admin"},
     ("DELETE", "/v1/plants/north"): ADMINS,
 }
 SOCKETS = {
@@ -55,14 +70,14 @@ FRAMES = as_frames(*simulate(THREE_SENSORS, 100))
 
 @pytest.fixture(scope="module")
 def guarded(tmp_path_factory):
-    server = Server(
-        tmp_path_factory.mktemp("guarded"), allowed_origins="https://wall.example", log_level="debug"
-    )
+    hook = WebhookReceiver()
+    settings = {"allowed_origins": "https://wall.example", "webhook_urls": hook.url, "webhook_secret": SECRET}
+    server = Server(tmp_path_factory.mktemp("guarded"), log_level="debug", **settings)
     server.secrets = dict(STRANGERS)
     for name, grant in GRANTS.items():
         token, server.secrets[name] = issue(name, grant)
         asyncio.run(TokenFile(server.data_dir).put_token(token))
-    with server:
+    with hook, server:
         server.http.headers["Authorization"] = f"Bearer {server.secrets['admin']}"
         server.register("south", THREE_SENSORS)
         yield server
@@ -71,12 +86,19 @@ def guarded(tmp_path_factory):
 
 
 def prepare(server):
+    server.http.delete("/v1/plants/north")
     server.register("north", THREE_SENSORS)
     server.post("north", FRAMES)
 
 
+def raise_alarm(server):
+    server.http.delete("/v1/plants/north")
+    return Tie(server, "north").swing()[0]["id"]
+
+
 def call(server, who, method, path):
-    body = {"PUT": THREE_SENSORS, "POST": FRAMES if path.endswith("frames") else THREE_SENSORS}.get(method)
+    bodies = {"design": THREE_SENSORS, "frames": FRAMES, "shelve": {"seconds": 60}}
+    body = THREE_SENSORS if method == "PUT" else bodies.get(path.rpartition("/")[2])
     request = server.http.build_request(method, path, json=body)
     del request.headers["Authorization"]
     if secret := server.secrets[who]:
@@ -96,11 +118,21 @@ def test_the_table_covers_every_documented_route(guarded):
 
 @pytest.mark.parametrize(("method", "path"), ROUTES)
 def test_a_route_admits_exactly_its_roles(guarded, method, path):
+    alarm = raise_alarm(guarded) if "{alarm}" in path else prepare(guarded)
     for who in guarded.secrets:
-        prepare(guarded)
-        response = call(guarded, who, method, path)
+        response = call(guarded, who, method, path.format(alarm=alarm))
         status = 200 if response.is_success else response.status_code
         assert (who, status) == (who, expected_status(who, ROUTES[method, path]))
+        if method == "DELETE":
+            prepare(guarded)
+
+
+def test_the_page_is_told_the_name_of_a_token_and_what_it_may_do(guarded):
+    grants = {who: call(guarded, who, "GET", "/dashboard/grant").json() for who in GRANTS}
+    assert all(grant["name"] == who for who, grant in grants.items())
+    assert grants["operator"]["may"] == ["read", "acknowledge", "shelve"]
+    assert (grants["read"]["may"], grants["ingest"]["may"]) == (["read"], ["ingest"])
+    assert {"edit", "audit"} < set(grants["admin"]["may"])
 
 
 def socket_status(server, path, secret, in_header):
