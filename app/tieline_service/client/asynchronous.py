@@ -2,8 +2,10 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime
 from os import PathLike
 from typing import Any, Self
+from urllib.parse import quote
 
 import httpx
 import numpy as np
@@ -12,11 +14,16 @@ from tieline_service.client.endpoint import ClientError, Endpoint, Json, plant_p
 from tieline_service.client.feed import AsyncFeed, Overflow
 from tieline_service.client.subscription import AsyncSubscription
 
+# Seconds since 1970, ISO 8601 with a zone, or a datetime with one.
+Time = float | str | datetime
+Names = Sequence[str]
+
 DEFAULT_URL = "http://127.0.0.1:8000"
 # A design may take minutes, and wait for others first.
 _TIMEOUT = httpx.Timeout(600, connect=10)
 # The service closes a connection that is idle for 5 s, which would reset a request sent at that moment.
 _LIMITS = httpx.Limits(max_connections=100, keepalive_expiry=2)
+_PAGE_RECORDS = 10_000
 
 
 class AsyncClient:
@@ -44,8 +51,12 @@ class AsyncClient:
     async def close(self) -> None:
         await self._http.aclose()
 
-    async def register(self, plant_id: str, document: Mapping[str, Any]) -> Json:
-        return dict(await self._request("PUT", plant_path(plant_id), document))
+    async def register(
+        self, plant_id: str, document: Mapping[str, Any], *, if_revision: int | None = None
+    ) -> Json:
+        """With `if_revision`, it is refused if someone else has changed the plant since that revision."""
+        headers = None if if_revision is None else {"If-Match": f'"{if_revision}"'}
+        return dict(self._decoded(await self._send("PUT", plant_path(plant_id), {}, document, headers)))
 
     async def design(self, document: Mapping[str, Any]) -> Json:
         return dict(await self._request("POST", "/v1/design", document))
@@ -68,17 +79,77 @@ class AsyncClient:
         topic: str = "estimate",
         *,
         after: int | None = None,
-        limit: int = 1000,
+        limit: int | None = 1000,
         every: int = 1,
         std: bool = False,
         signals: bool = False,
+        start: Time | None = None,
+        stop: Time | None = None,
+        names: Names = (),
     ) -> list[Json]:
+        """Up to `limit` records with seq > after and start <= t < stop, or with None all of them."""
         path = plant_path(plant_id, "/history")
-        return list(
-            await self._request(
-                "GET", path, topic=topic, after=after, limit=limit, every=every, std=std, signals=signals
-            )
-        )
+        query = {"topic": topic, "every": every, "std": std, "signals": signals, "names": names}
+        query |= _span(start, stop) | {"limit": _PAGE_RECORDS if limit is None else limit}
+        records: list[Json] = []
+        while page := await self._request("GET", path, after=after, **query):
+            records += page
+            # Only a page of events may be short before the end, which a live plant's frames never reach.
+            if limit is not None or (len(page) < _PAGE_RECORDS and topic != "event"):
+                break
+            after = page[-1]["seq"]
+        return records
+
+    async def history_csv(
+        self,
+        plant_id: str,
+        topic: str = "estimate",
+        *,
+        start: Time | None = None,
+        stop: Time | None = None,
+        **query: Any,
+    ) -> str:
+        """One page as CSV. `query` are the route's other parameters, such as times="iso"."""
+        query |= _span(start, stop) | {"topic": topic, "format": "csv"}
+        return (await self._send("GET", plant_path(plant_id, "/history"), query)).text
+
+    async def trend(
+        self,
+        plant_id: str,
+        *,
+        start: Time | None = None,
+        stop: Time | None = None,
+        points: int = 1000,
+        names: Names = (),
+    ) -> Json:
+        """The minimum, mean and maximum of settled values, in up to `points` buckets."""
+        path = plant_path(plant_id, "/trend")
+        return dict(await self._request("GET", path, points=points, names=names, **_span(start, stop)))
+
+    async def events(
+        self, *, start: Time | None = None, stop: Time | None = None, **query: Any
+    ) -> list[Json]:
+        """Of all plants, newest first. `query` may have plant, code, before and limit."""
+        return list(await self._request("GET", "/v1/events", **_span(start, stop), **query))
+
+    async def alarms(
+        self, *, start: Time | None = None, stop: Time | None = None, **query: Any
+    ) -> list[Json]:
+        """Of all plants, newest first. `query` may have plant, state, before and limit."""
+        return list(await self._request("GET", "/v1/alarms", **_span(start, stop), **query))
+
+    async def audit(self, *, start: Time | None = None, stop: Time | None = None, **query: Any) -> list[Json]:
+        """Who did what, newest first. `query` may have plant, action, before and limit."""
+        return list(await self._request("GET", "/v1/audit", **_span(start, stop), **query))
+
+    async def acknowledge(self, plant_id: str, alarm: str, comment: str = "") -> Json:
+        return await self._act(plant_id, alarm, "acknowledge", comment=comment)
+
+    async def shelve(self, plant_id: str, alarm: str, seconds: float, comment: str = "") -> Json:
+        return await self._act(plant_id, alarm, "shelve", seconds=seconds, comment=comment)
+
+    async def unshelve(self, plant_id: str, alarm: str, comment: str = "") -> Json:
+        return await self._act(plant_id, alarm, "unshelve", comment=comment)
 
     def feed(
         self,
@@ -104,31 +175,53 @@ class AsyncClient:
         std: bool = False,
         signals: bool = False,
     ) -> AsyncSubscription:
-        """With no topics, all that the token may read."""
+        """With no topics, those of the default four that the token may read."""
         names = topics.split(",") if isinstance(topics, str) else topics
         return AsyncSubscription(self._endpoint, plant_id, names, after, every, std, signals)
 
+    async def _act(self, plant_id: str, alarm: str, action: str, **body: object) -> Json:
+        path = plant_path(plant_id, f"/alarms/{quote(str(alarm), safe='')}/{action}")
+        return dict(await self._request("POST", path, body))
+
     async def _request(
-        self, method: str, path: str, body: Mapping[str, Any] | None = None, **query: str | int | None
+        self, method: str, path: str, body: Mapping[str, Any] | None = None, **query: Any
     ) -> Any:
+        return self._decoded(await self._send(method, path, query, body))
+
+    async def _send(
+        self,
+        method: str,
+        path: str,
+        query: Mapping[str, Any],
+        body: Mapping[str, Any] | None = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> httpx.Response:
         try:
             response = await self._http.request(
                 method,
                 path,
                 params={key: value for key, value in query.items() if value is not None},
                 content=None if body is None else json.dumps(dict(body), default=_as_list),
-                headers=None if body is None else {"Content-Type": "application/json"},
+                headers={**({} if body is None else {"Content-Type": "application/json"}), **(headers or {})},
             )
         except httpx.TransportError as error:
             raise self._endpoint.unreachable(error) from None
         if not response.is_success:
             raise refusal(response.status_code, response.content)
+        return response
+
+    def _decoded(self, response: httpx.Response) -> Any:
         try:
             return response.json() if response.content else None
         except ValueError:
             raise ClientError(
                 f"{self._endpoint.url} does not answer as Tieline does. Check the URL."
             ) from None
+
+
+def _span(start: Time | None, stop: Time | None) -> dict[str, Any]:
+    """As text, a datetime is in ISO 8601."""
+    return {"from": start, "to": stop}
 
 
 def _as_list(value: object) -> object:

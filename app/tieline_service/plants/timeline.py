@@ -38,9 +38,10 @@ class Stretch(NamedTuple):
 
 
 class _Mark(NamedTuple):
-    """A checkpoint that can be read. No frame of its run before `seq` is after `t`, and none since before."""
+    """A checkpoint that can be read. Time has risen `since` its last jump, and has reached `t` at `seq`."""
 
     seq: int
+    since: float
     t: float
     state: SavedState
 
@@ -65,6 +66,10 @@ class Timeline:
                 for (start, _, earliest), (stop, latest, _) in pairwise(edges)
                 if start < stop
             ]
+            for index, (start, stop, earliest, latest) in enumerate(self._stretches):
+                if index and earliest == -math.inf:
+                    earliest = await self._earliest_despite_damage(start, stop)
+                    self._stretches[index] = Stretch(start, stop, earliest, latest)
         return self._stretches
 
     async def windows(self, start: float, stop: float, after: int = -1) -> AsyncGenerator[Window]:
@@ -135,11 +140,11 @@ class Timeline:
         high = stretch.stop
         while high - low > _NEAR_FRAMES:
             middle = (low + high) // 2
-            mark = await self._mark(middle)
-            if mark.t < t:
+            probe = await self._readable(middle)
+            if probe is None or probe.t < t:  # If t is not beyond the damage, the search ends in it.
                 low = middle
             else:
-                high = max(low, mark.seq)
+                high = max(low, probe.seq)
         mark = await self._mark(low)
         times = await self._times(mark, high)
         return mark.seq + int(np.searchsorted(times, t))
@@ -149,6 +154,11 @@ class Timeline:
         return mark.state.rows(frames)[: stop - mark.seq, 0]
 
     async def _mark(self, seq: int) -> _Mark:
+        if (mark := await self._readable(seq)) is None:
+            raise _unreadable(seq)
+        return mark
+
+    async def _readable(self, seq: int) -> _Mark | None:
         """The last checkpoint at or before the seq, or an earlier one of its run if that is damaged."""
         before = seq
         for _ in range(_CHECKPOINTS_TRIED):
@@ -156,11 +166,20 @@ class Timeline:
                 break
             with suppress(CheckpointError):
                 state = SavedState.of(checkpoint)
-                return _Mark(checkpoint.seq, state.spans[-1][1] if state.spans else -math.inf, state)
+                since, t = state.spans[-1] if state.spans else (-math.inf, -math.inf)
+                return _Mark(checkpoint.seq, since, t, state)
             if checkpoint.fresh:
                 break
             before = checkpoint.seq - 1
-        raise _unreadable(seq)
+        return None
+
+    async def _earliest_despite_damage(self, start: int, stop: int) -> float:
+        """For a stretch whose first checkpoint is damaged, so that it does not spoil all earlier spans."""
+        before = await self._readable(start - 1)
+        later = await self._readable(stop - 1)
+        if later and (before is None or later.since != before.since):
+            return later.since
+        return before.t if before else -math.inf
 
 
 def _times_around(restart: Checkpoint) -> tuple[float, float]:

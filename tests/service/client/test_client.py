@@ -1,3 +1,5 @@
+from datetime import datetime, timedelta, timezone
+
 import numpy as np
 import pytest
 
@@ -32,6 +34,14 @@ def test_the_blocking_client_covers_the_api(client, plant_id):
         10,
         15,
     ]
+    start = datetime.fromtimestamp(T0 + 10, timezone(timedelta(hours=1)))
+    minute = client.history(plant_id, "frame", start=start, stop=T0 + 70, limit=None)
+    assert [each["t"] for each in minute] == t[500:3500].tolist()
+    assert client.history_csv(plant_id, "frame", start=start, limit=1).split()[1].startswith("500,")
+    trend = client.trend(plant_id, start=start, stop="2023-11-14T22:14:30Z", points=2, names=["x1"])
+    assert (trend["count"], list(trend["series"])) == ([1500, 1500], ["x1"])
+    with pytest.raises(ClientError, match="no time zone"):
+        client.trend(plant_id, start=datetime(2023, 11, 14))
     assert "cross_d" in client.spectrum(plant_id, full=True)
     assert client.plant(plant_id)["status"]["seq"] == 4999
     client.delete(plant_id)
