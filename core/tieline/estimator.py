@@ -53,23 +53,33 @@ class Estimator:
         self._filter = filter_for(self.design, 0, is_smoothed=False)
         self._steps = self._filter.steps
         self._shape = self.design.plant.G.shape
+        self._make_views()
+
+    def _make_views(self) -> None:
+        """For `step`, which would otherwise spend a tenth of its time on making them."""
         p, q = self.design.plant.D.shape
         self._frame = np.full((1, p + q), np.nan)
         self._y = self._frame[0, :p]
         self._u = self._frame[0, p:]
+        self._y_shape = (p,)
+        self._live = self._steps.live[0]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A view that is copied or unpickled has lost its base."""
+        vars(self).update(state)
+        self._make_views()
 
     def step(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
         """Take one frame."""
-        if type(y) is not np.ndarray or y.shape != self._y.shape or y.dtype is not FLOAT:
+        if type(y) is not np.ndarray or y.shape != self._y_shape or y.dtype is not FLOAT:
             y = as_frames("y", y, self.design.plant.outputs, 1)
         if u is not None or len(self._u):
             self._u[:] = np.nan if u is None else as_frames("u", u, self.design.plant.known_inputs, 1)
-        self._y[:] = y
+        self._y[...] = y
         events: list[Event] = []
-        steps = self._steps
-        steps.count = 0
+        self._steps.count = 0
         self._filter.advance(self._frame, 0, 1, events)
-        return Estimate(steps.live[0].copy(), self._shape, steps.flags.item(0), events)
+        return Estimate(self._live.copy(), self._shape, self._steps.flags.item(0), events)
 
     def run(self, Y: ArrayLike, U: ArrayLike | None = None) -> Estimate:
         """Take one frame per row. The result is that of repeated `step`."""

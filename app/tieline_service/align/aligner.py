@@ -65,7 +65,8 @@ class Aligner:
         return min((each for each in deadlines if each is not None), default=None)
 
     def offer(self, frames: Frames, receipt: Receipt, now: float) -> None:
-        rows, masks = frames
+        rows = frames.rows
+        masks = frames.stated
         stamps = rows[:, 0].tolist()
         index = 0
         while index < len(stamps):

@@ -1,7 +1,8 @@
 """How a feed learns what became of its frames."""
 
 import math
-from dataclasses import dataclass, field
+
+import msgspec
 
 from tieline_service.errors import ServiceError
 from tieline_service.wire.binary import Rows
@@ -9,16 +10,14 @@ from tieline_service.wire.binary import Rows
 _ERRORS_PER_MESSAGE = 101
 
 
-@dataclass(eq=False, slots=True)
-class Sender:
+class Sender(msgspec.Struct, eq=False):
     """One feed. `in_step_at` is when it last sent a frame on the plant's present time."""
 
-    errors: list[ServiceError] = field(default_factory=list)
+    errors: list[ServiceError] = msgspec.field(default_factory=list)
     in_step_at: float = -math.inf
 
 
-@dataclass(eq=False, slots=True)
-class Receipt:
+class Receipt(msgspec.Struct, eq=False):
     """Covers whole messages. They may be acknowledged once nothing is `pending` and `seq` is stored."""
 
     sender: Sender
@@ -41,8 +40,7 @@ class Receipt:
         self.refused += frames
 
 
-@dataclass(eq=False, slots=True)
-class Arrival:
+class Arrival(msgspec.Struct, eq=False):
     """A frame on its way to a slot: `rows[index]`, stamped `t`, with the channels in the mask `stated`.
 
     `stamps` has the `t` of every row. Those behind it, up to `stop`, may follow it into the next slots.

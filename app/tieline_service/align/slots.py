@@ -6,10 +6,10 @@ A set of channels is a bit mask. The times of slots are those of the grid; the r
 import math
 from bisect import bisect_left
 from collections import Counter, deque
-from dataclasses import dataclass
 from operator import attrgetter
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from tieline_service.align.grid import Coverage
@@ -92,8 +92,7 @@ class Jump(NamedTuple):
     retracts_to: float | None
 
 
-@dataclass(slots=True)
-class _Run:
+class _Run(msgspec.Struct):
     """Consecutive open slots from `first` to `last`. A slot that lacks a channel is a run of its own.
 
     `receipts` has each receipt that waits for it, with the number of its frames here.
@@ -202,7 +201,7 @@ class Slots:
         """Removes the start of `closed`: a jump, or up to `most` rows as one array."""
         closed = self.closed
         rows = closed.popleft()
-        if isinstance(rows, Jump):
+        if isinstance(rows, Jump) or (not closed and len(rows) <= most):
             return rows
         parts = [rows]
         count = len(rows)

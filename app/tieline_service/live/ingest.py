@@ -64,7 +64,8 @@ class LocalFeed:
         if not self._inbox:
             self._read_at = time.monotonic()
         self._inbox += messages
-        self._inbox_bytes += sum(map(len, messages), _MESSAGE_OVERHEAD * len(messages))
+        for message in messages:
+            self._inbox_bytes += len(message) + _MESSAGE_OVERHEAD
         self._plant.wake()
         return True
 

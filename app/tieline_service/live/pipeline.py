@@ -6,7 +6,6 @@ Only the plant's task calls the coroutines here, one at a time. While one waits 
 may read the pipeline, so each does its waiting first, and then changes the log and publishes in one go.
 """
 
-import asyncio
 import logging
 import time
 from collections import Counter
@@ -112,7 +111,6 @@ class Pipeline:
         except Exception:
             await self._restart_after_failure(rows)
             return
-        await asyncio.sleep(0)  # As after aligning: the other plants of a fleet take this stage first.
         run.schedule.add_work(run.estimating.spent)
         is_urgent = bool(update.events)
         if not (is_urgent or plant_log.held) and (run.tracker.owes_analysis or run.schedule.is_due(end)):
@@ -145,10 +143,13 @@ class Pipeline:
         saved = await self.run.save()
         if saved and (run := await in_thread(self.run.edited, design, saved)):
             changed = _changed_keys(self.run.design.plant.to_dict(), design.plant.to_dict())
+            faults = run.health.faults.items() - self.run.health.faults.items()
             self._add_revision(document)
             self.run = run
             self._add_checkpoint(saved, fresh=True, lasting=True)
             message = f"Revision {self.revision} changed {', '.join(changed)}. The estimator goes on."
+            # The last frames were judged again by the new limits, which raised no event.
+            message += "".join(f" {name} is now {state}." for name, state in sorted(faults))
             self.announce("plant_edited", message, revision=self.revision, changed=changed)
             return False
         run = await self._new_run(design)

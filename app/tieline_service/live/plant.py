@@ -205,13 +205,12 @@ class LivePlant:
             if self._requests:
                 await self._serve_request()
             elif not self.paused:
-                if self.aligner.slots.closed:
+                closed = self.aligner.slots.closed
+                if closed:
                     self._has_work = True  # The feeds are still owed their turn.
                 else:
                     self._align()
-                if self.aligner.slots.closed:
-                    # A fleet runs faster if all of its plants take one stage before any takes the next.
-                    await asyncio.sleep(0)
+                if closed:
                     await self._estimate()
             self._is_working = False
 

@@ -7,7 +7,7 @@ import reprlib
 import sys
 from collections.abc import Sequence
 from datetime import datetime
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
@@ -26,7 +26,7 @@ _EXAMPLE = '{"t": 1700000000.02, "y": [1.02, 0.16]}'
 _Values = list[float | None] | dict[str, float | None] | None
 
 
-class Frames(NamedTuple):
+class Frames(msgspec.Struct, frozen=True):
     """Rows of [t, y, u], with NaN for a missing value or time. Whoever takes them may write to them.
 
     `stated` has one bit mask a row: the channels that the frame spoke of, if only to say null.

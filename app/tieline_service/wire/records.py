@@ -1,7 +1,7 @@
 """Encodes the tracker's output as the messages of a stream, by the table of topics."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,16 +72,16 @@ def encode_result(result: Result) -> Sparse:
 class _Layout(NamedTuple):
     """Where a series lies in the tracker's table, as one view wants it.
 
-    `pick` takes t and the vectors from a row's first `width` numbers, and `keys` names all of a record.
+    `pick` takes t and the vectors from a row of the part that is `shown`, and `keys` names all of a record.
     `kind` is that of the binary format, or None for JSON.
     """
 
     topic: str
-    source: str
+    source: Callable[[Update], Records]
     keys: tuple[str, ...]
     vectors: list[slice]
     pick: Callable[[list[float]], Any]
-    width: int
+    shown: tuple[slice, slice]
     kind: int | None
 
     @classmethod
@@ -91,9 +91,9 @@ class _Layout(NamedTuple):
         names = tuple(each.key for each in wanted)
         keys = ("type", "seq", "t", *names, *["flags"] * series.has_flags)
         vectors = [getattr(columns, each.columns) for each in wanted]
-        width = max(each.stop for each in vectors)
+        shown = np.s_[:, : max(each.stop for each in vectors)]
         kind = series.binary_kinds[view.std] if view.binary and series.binary_kinds else None
-        return cls(topic, series.source, keys, vectors, itemgetter(TIME, *vectors), width, kind)
+        return cls(topic, attrgetter(series.source), keys, vectors, itemgetter(TIME, *vectors), shown, kind)
 
 
 class Encoder:
@@ -134,23 +134,18 @@ class Encoder:
         """The records that go as JSON, and the binary messages."""
         if update.live.columns is not self._columns:  # The first update, or the first of a new run.
             self._lay_out(update.live.columns)
-        view = self._view
+        every = self._view.every
         records = []
         tables: list[Message] = []
-        every = view.every
-        after, last = window
-        for topic, source, keys, vectors, pick, width, kind in self._layouts:
-            part: Records = getattr(update, source)
-            # Thinning keeps the multiples of `every`, so that history and every subscriber agree.
-            seq = part.seq if part.seq > after else after + 1
-            seq += -seq % every
-            if seq > last:
-                continue
-            rows = part.table[seq - part.seq : last + 1 - part.seq : every, :width]
+        for topic, source, keys, vectors, pick, shown, kind in self._layouts:
+            part: Records = source(update)
+            if every > 1 or window is not EVERYTHING:
+                part = _thinned(part, every, window)
             if kind is not None:
-                tables += _pack(rows, seq, view, vectors, kind)
+                tables += _pack(part.table, part.seq, self._view, vectors, kind)
                 continue
-            for row in rows.tolist():
+            seq = part.seq
+            for row in part.table[shown].tolist():
                 values = (topic, seq, *pick(row), _flag_names(int(row[FLAGS])))
                 records.append(dict(zip(keys, values)))  # noqa: B905 - the flags may have no key
                 seq += every
@@ -163,6 +158,14 @@ class Encoder:
         ]
         numbers = (sum(each.stop - each.start for each in layout.vectors) for layout in self._layouts)
         self._record_bytes = _RECORD_BYTES + _NUMBER_BYTES * max(numbers, default=0)
+
+
+def _thinned(part: Records, every: int, window: Window) -> Records:
+    """The rows in the window whose seq is a multiple of `every`, so that history and subscribers agree."""
+    seq = max(part.seq, window.after + 1)
+    seq += -seq % every
+    stop = max(0, window.last + 1 - part.seq)
+    return Records(seq, part.table[seq - part.seq : stop : every], part.columns)
 
 
 def _in_parts(records: Sequence[bytes]) -> Iterator[str]:
@@ -182,6 +185,8 @@ def _in_parts(records: Sequence[bytes]) -> Iterator[str]:
 
 def _pack(rows: Rows, seq: int, view: View, columns: Sequence[slice], kind: int) -> Iterator[bytes]:
     """Binary messages with rows of [seq, t, flags, vectors]."""
+    if not len(rows):
+        return
     vectors = [rows[:, each] for each in columns]
     seqs = np.arange(seq, seq + view.every * len(rows), view.every, dtype=np.float64)
     table = np.concatenate([seqs[:, None], rows[:, TIME : FLAGS + 1], *vectors], axis=1)

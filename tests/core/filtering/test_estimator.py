@@ -1,5 +1,6 @@
 """The live estimator's interface, and how it takes missing and bad data."""
 
+from copy import deepcopy
 from itertools import groupby
 
 import numpy as np
@@ -218,3 +219,11 @@ def test_a_static_plant_gives_its_channels_back_and_holds_a_missing_one():
     assert_allclose(update.live.f[100:104, 0], truth[99, 0], atol=0.02)
     assert_allclose(update.live.f[104:, ::2], truth[104:, ::2], atol=0.02)
     assert (update.live.f_std[:, 1] > 3).all()
+
+
+def test_a_copy_of_an_estimator_steps_on_by_itself(redundant):
+    design, Y = redundant
+    estimator = Estimator(design)
+    estimator.run(Y[:100])
+    twin = deepcopy(estimator)
+    assert_array_equal([twin.step(y).x for y in Y[100:110]], estimator.run(Y[100:110]).x)

@@ -67,6 +67,7 @@ def test_history_follows_an_edited_range_as_the_live_records_did(server, plant_i
         server.register(plant_id, LAGGED | {"channels": {"y1": {"range": [None, np.median(Y[200:, 0])]}}})
         server.post(plant_id, as_frames(t[200:], Y[200:]))
         live = receive_until(stream, "estimate", 399)
+    assert "y1 is now out_of_range" in of_type(live, "event")[0]["message"]
     assert not any("starting" in each["flags"] for each in of_type(live, "estimate")[200:])
     assert sum(bool(each["flags"]) for each in of_type(live, "estimate")[200:]) >= 100
     for topic in ("estimate", "settled"):
