@@ -15,6 +15,7 @@ _USUAL_ERRORS = (
     "bad_frame",
     "time_jump",
     "wrong_rate",
+    "recording_failed",
     "slow_subscriber",
     "storage_unavailable",
     "unauthorized",

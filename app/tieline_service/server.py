@@ -91,8 +91,7 @@ async def open_server(settings: Settings) -> AsyncIterator[Server]:
             if not settings.nats:  # A cluster may come up later, and the gate stays shut until it has.
                 raise
         with closing(_listen(settings.host, settings.port)) as listener:
-            alarms = Alarms(store, local_plants, leads, receivers, settings)
-            metrics.registry.register(alarms.notifier)
+            alarms = Alarms(store, local_plants, leads, receivers, settings, metrics)
             service = Service(settings, plants, gate, metrics, alarms)
             server = Server(create_app(service), service, listener)
             metrics.ready.set_function(lambda: plants.problem() is None)

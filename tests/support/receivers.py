@@ -35,12 +35,15 @@ class Tie:
         self._random = np.random.default_rng(0)
         server.register(plant_id, TIE)
 
-    def swing(self, amplitude=1.0, freq=1.0):
-        """Returns the alarms that are then up."""
+    def feed(self, amplitude, freq=1.0):
         seconds = 0.1 * np.arange(300)
         y = amplitude * np.sin(2 * np.pi * freq * seconds) + 0.01 * self._random.normal(size=300)
         self.server.post(self.id, as_frames(self.t + seconds, y[:, None]))
         self.t += 30
+
+    def swing(self, amplitude=1.0, freq=1.0):
+        """Returns the alarms that are then up."""
+        self.feed(amplitude, freq)
         return self.server.status(self.id)["alarms"]
 
     def rest(self):

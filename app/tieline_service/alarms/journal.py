@@ -72,10 +72,12 @@ class Table(Generic[T]):
 class Journal:
     """`on_change` follows each change of the tables, whichever node made it."""
 
-    def __init__(self, records: Records, tables: Mapping[str, Table[Any]]) -> None:
+    def __init__(self, records: Records, tables: Mapping[str, Table[Any]], has_other_writers: bool) -> None:
         self.on_change: Callable[[], None] = lambda: None
+        self.on_failure: Callable[[Exception], None] = lambda error: None
         self._records = records
         self._tables = tables
+        self._has_other_writers = has_other_writers
         self._first = 0
         self._next: int | None = None
         self._last_entry: bytes | None = None
@@ -87,8 +89,9 @@ class Journal:
 
     async def refresh(self) -> None:
         """Takes in what other nodes have written."""
-        async with self._lock:
-            await self._read_on()
+        if self._has_other_writers or self._next is None:
+            async with self._lock:
+                await self._read_on()
 
     async def write(self, change: Callable[[], T]) -> T:
         """Stores what `change` does to the tables, and returns its result.
@@ -150,6 +153,7 @@ class Journal:
                 async with self._lock:
                     outcomes = await self._store([change for change, _ in batch])
             except Exception as error:
+                self.on_failure(error)
                 outcomes = [error] * len(batch)
             for (_, done), outcome in zip(batch, outcomes, strict=True):
                 if not done.cancelled():

@@ -13,6 +13,7 @@ import secrets
 import time
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 import orjson
 from msgspec.structs import replace
@@ -42,6 +43,15 @@ _LEVELS = ("warning", "alarm")
 _NOT_KEPT = ("type", "seq", "t", "code", "reason", "confirmed", "evidence")
 
 
+class Condition(NamedTuple):
+    """`name` is "degraded", "failed", or None for a plant that is neither."""
+
+    name: str | None
+    message: str
+    seq: int
+    t: float | None
+
+
 class Lifecycle:
     """For one change of one plant. `notify` queues an event for the receivers."""
 
@@ -69,7 +79,7 @@ class Lifecycle:
             self.forget_plant()
             progress = None
         if progress is None:
-            self._tables.progress.put(self._plant, "", Progress(registration, past=seq))
+            self._tables.progress.put(self._plant, "", Progress(registration, past=seq, past_count=count))
         elif (progress.seq, progress.count) > (seq, count):  # The log has lost its end, as in a power cut.
             self._tables.progress.put(self._plant, "", replace(progress, seq=seq, count=count))
             for alarm in alarms:
@@ -85,7 +95,7 @@ class Lifecycle:
             count = progress.count + 1 if seq == progress.seq else 1
             order = self._order(event["t"], progress.time)
             progress = replace(progress, seq=seq, count=count, time=order[0])
-            is_past = seq < progress.past
+            is_past = (seq, count) <= (progress.past, progress.past_count)
             if "event_id" in event:  # An announcement, which the receivers had when it was made.
                 self._tables.announcements.drop(self._plant, event["event_id"])
                 self._list(event, event["event_id"], order)
@@ -108,16 +118,16 @@ class Lifecycle:
             if progress and self.find(alarm.id) is None:
                 self._put_up(progress.registration, alarm, seq)
 
-    def set_condition(self, condition: str | None, message: str, seq: int, t: float | None) -> None:
-        """`condition` is "degraded", "failed", or None for a plant that is neither."""
-        if self._tables.conditions.get(self._plant) == condition:
+    def set_condition(self, condition: Condition) -> None:
+        name, message, seq, t = condition
+        if self._tables.conditions.get(self._plant) == name:
             return
-        if condition:
-            self._tables.conditions.put(self._plant, "", condition)
+        if name:
+            self._tables.conditions.put(self._plant, "", name)
         else:
             self._tables.conditions.drop(self._plant)
         progress = self._tables.progress.get(self._plant)
-        event = {"seq": seq, "t": t, "code": f"plant_{condition or 'recovered'}", "message": message}
+        event = {"seq": seq, "t": t, "code": f"plant_{name or 'recovered'}", "message": message}
         self._notify(self._list(event, new_event_id(), self._order(t, progress.time if progress else None)))
 
     def forget_plant(self) -> None:
@@ -162,12 +172,10 @@ class Lifecycle:
         return self.save(replace(alarm, shelved=None, was_notified=True))
 
     def save(self, alarm: AlarmRecord) -> AlarmRecord:
-        home = self._tables.open_alarms
-        other = self._tables.closed_alarms
-        if alarm.state == "closed":
-            home, other = other, home
-        home.put(self._plant, alarm.key, alarm)
-        other.drop(self._plant, alarm.key)
+        self._tables.open_alarms.drop(self._plant, alarm.key)
+        self._tables.closed_alarms.drop(self._plant, alarm.key)
+        table = self._tables.closed_alarms if alarm.state == "closed" else self._tables.open_alarms
+        table.put(self._plant, alarm.key, alarm)
         return alarm
 
     def _put_up(self, registration: str, alarm: Alarm, seq: int) -> None:
@@ -178,10 +186,7 @@ class Lifecycle:
     def _update(self, registration: str, event: Json, order: Order, is_past: bool) -> bool:
         """Applies one of an alarm's own events. Returns whether the receivers should have it."""
         fields = {name: value for name, value in event.items() if name not in _NOT_KEPT}
-        key = alarm_key(registration, event["id"])
-        alarm = self._tables.open_alarms.get(self._plant, key) or self._tables.closed_alarms.get(
-            self._plant, key
-        )
+        alarm = self.find(event["id"])
         if alarm is None:
             shelf = self._take_shelf(fields)
             alarm = AlarmRecord(

@@ -25,11 +25,17 @@ from tieline_service.settings import Settings
 
 log = logging.getLogger(__name__)
 
-DEFAULT_CODES = (
+_DEFAULT_CODES = (
     *ALARM_CODES,
     *("alarm_acknowledged", "alarm_shelved", "alarm_unshelved"),
     *("feed_silent", "feed_back", "analysis_failed"),
     *("plant_degraded", "plant_failed", "plant_recovered", "plant_deleted"),
+)
+# These serve only to point out a misspelt setting.
+_OTHER_CODES = (
+    *("bad_data", "out_of_range", "sensor_frozen", "sensor_dead", "sensor_back", "sensor_retried"),
+    *("garbled_frame", "model_mismatch", "implausible_constant", "not_converged", "switching"),
+    *("estimator_restarted", "restart", "wrong_rate", "plant_edited", "plant_replaced"),
 )
 _FIRST_PAUSE_SECONDS = 0.5
 _LONGEST_PAUSE_SECONDS = 30.0
@@ -61,9 +67,7 @@ class Notifier(Collector):
         leads: Callable[[], bool],
     ) -> None:
         self._outlets = {receiver.key: _Outlet(receiver) for receiver in receivers}
-        self._codes = frozenset(settings.notify_events) - {"default"}
-        if "default" in settings.notify_events:
-            self._codes |= frozenset(DEFAULT_CODES)
+        self._codes = _codes_of(settings.notify_events)
         self._limit = settings.max_records
         self._journal = journal
         self._outbox = tables.outbox
@@ -182,6 +186,15 @@ class Notifier(Collector):
                 self._outbox.drop(key, number)
 
         await self._journal.write_patiently(remove)
+
+
+def _codes_of(names: Sequence[str]) -> set[str]:
+    for name in names:
+        if name.removesuffix("_cleared") not in ("all", "default", *_DEFAULT_CODES, *_OTHER_CODES):
+            log.warning(
+                "TIELINE_NOTIFY_EVENTS names an unknown event; check its spelling", extra={"code": name}
+            )
+    return {*names, *(_DEFAULT_CODES if "default" in names else ())}
 
 
 async def _problem_sending(receiver: Receiver, events: Sequence[Json]) -> str | None:

@@ -59,6 +59,14 @@ def surplus(table: Table[Row], limit: int) -> list[tuple[str, str]]:
     return places
 
 
+def trim(table: Table[Row], limit: int) -> int:
+    """Within a change of the journal: drops the `surplus`, and returns how many rows that was."""
+    places = surplus(table, limit)
+    for group, key in places:
+        table.drop(group, key)
+    return len(places)
+
+
 def _shown(row: Line | AlarmRecord) -> Json:
     fields: Json = orjson.loads(row.text) if isinstance(row, Line) else row.to_dict()
     return fields | {"cursor": f"{row.order[0]!r}_{row.order[1]}".replace("+", "")}

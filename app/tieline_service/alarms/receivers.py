@@ -113,15 +113,19 @@ class AppriseReceiver:
                 f"TIELINE_APPRISE_URLS: Apprise cannot use address number {number}. Part the addresses with "
                 "spaces, and see what is wrong with: apprise --dry-run -vv -b test ADDRESS"
             )
-        room = self._apprise[0].body_maxlen // _CHARACTERS_PER_EVENT
-        self.events_at_once = min(max(room, 1), _MOST_EVENTS_IN_A_MESSAGE)
+        self._characters: int = self._apprise[0].body_maxlen
+        self.events_at_once = min(
+            max(self._characters // _CHARACTERS_PER_EVENT, 1), _MOST_EVENTS_IN_A_MESSAGE
+        )
 
     async def send(self, events: Sequence[Json]) -> None:
         first = events[0]
         title = f"Tieline: {first['plant'] or 'service'}: {first['code'].replace('_', ' ')}"
         if events[1:]:
             title += f", and {len(events) - 1} more"
-        body = "\n\n".join(map(_as_text, events))
+        # A message that is too long for its service would be refused for ever, and block the queue.
+        room = self._characters // len(events) - 2
+        body = "\n\n".join(_as_text(event)[:room] for event in events)
         if not await _on_own_thread(lambda: self._apprise.notify(body, title, body_format="text")):
             raise Undelivered("Apprise could not send it. See why with: apprise -vv -b test ADDRESS")
 

@@ -1,34 +1,19 @@
-"""Follows the plants that run on this node, and brings their stored events into the journal.
-
-A plant's log is the truth, and the journal says how far it has been read. So whatever a kill or a takeover
-interrupts is taken up where it stopped. A plant is looked at only after a commit that held events.
-"""
+"""Gives each plant that runs on this node a follower, and records when one is degraded or has failed."""
 
 import asyncio
-import logging
-import secrets
 import time
 from collections.abc import Callable, Coroutine
-from contextlib import suppress
-from operator import attrgetter
-from typing import Any, TypeVar
+from typing import Any
 
+from tieline_service.alarms.follower import Follower, Shared
 from tieline_service.alarms.journal import Journal
-from tieline_service.alarms.lifecycle import Lifecycle, clearing_of
-from tieline_service.alarms.tables import Progress, Tables
-from tieline_service.errors import Damaged, ServiceError, StoreError, Unavailable
+from tieline_service.alarms.lifecycle import Condition, Lifecycle
+from tieline_service.alarms.tables import Tables
 from tieline_service.live.plant import LivePlant
 from tieline_service.plants.local import LocalPlants
-from tieline_service.store.base import Event, Store
+from tieline_service.store.base import Store
 
-log = logging.getLogger(__name__)
-
-T = TypeVar("T")
-
-_REGISTRATION = "alarms/registration"
-_EVENTS_PER_READ = 64
 _READS_AT_ONCE = 8
-_RETRY_SECONDS = 1.0
 _PATIENCE_SECONDS = 5.0
 _STATUSES_PER_TURN = 10
 
@@ -44,18 +29,16 @@ class Recorder:
         tables: Tables,
         lifecycle_of: Callable[[str], Lifecycle],
     ) -> None:
-        self.plants = plants
-        self.store = store
-        self.journal = journal
-        self.tables = tables
-        self.lifecycle_of = lifecycle_of
-        self.reads = asyncio.Semaphore(_READS_AT_ONCE)
+        self._plants = plants
+        self._tables = tables
+        reads = asyncio.Semaphore(_READS_AT_ONCE)
+        self._shared = Shared(plants.live, store, journal, tables, lifecycle_of, reads, self._spawn)
+        self._followers: dict[str, Follower] = {}
         self._rounds: dict[asyncio.Task[None], str] = {}
-        self._followers: dict[str, _Follower] = {}
         self._differs_since: dict[str, float] = {}
 
     def opened(self, plant: LivePlant) -> None:
-        follower = self._followers[plant.id] = _Follower(plant, self)
+        follower = self._followers[plant.id] = Follower(plant, self._shared)
         plant.log.on_events = follower.wake
         plant.task.add_done_callback(lambda _: self._forget(follower))
         follower.wake()
@@ -64,210 +47,63 @@ class Recorder:
         await self.settle(plant.id)
 
     async def settle(self, *plant_ids: str) -> None:
-        """Waits, briefly, until what these plants, or all here, have stored is in the journal."""
+        """Waits, for some seconds at most, until what these plants or all here have stored is recorded."""
         wanted = set(plant_ids)
         if tasks := [task for task, plant_id in self._rounds.items() if plant_id in wanted or not wanted]:
             await asyncio.wait(tasks, timeout=_PATIENCE_SECONDS)
 
-    def spawn(self, plant_id: str, work: Coroutine[Any, Any, None]) -> None:
-        task = asyncio.create_task(work)
-        self._rounds[task] = plant_id
-        task.add_done_callback(self._rounds.pop)
-
     def pass_on_announcements(self) -> None:
-        for plant_id in self.tables.announcements.groups:
+        for plant_id in self._tables.announcements.groups:
             if (follower := self._followers.get(plant_id)) and follower.unannounced():
                 follower.wake()
 
     async def review_conditions(self, delay: float) -> None:
         """Records a failure at once, and any other change once it has lasted `delay` seconds."""
-        changes = []
-        for plant_id, problem in list(self.plants.failed.items()):
-            if self.tables.conditions.get(plant_id) != "failed":
-                progress = self.tables.progress.get(plant_id)
-                changes.append(
-                    self._set_condition(plant_id, "failed", problem, progress.seq if progress else 0, None)
-                )
-        differs_since = {}
-        for index, plant in enumerate(list(self.plants.live.values())):
-            if index % _STATUSES_PER_TURN == 0:
-                await asyncio.sleep(0)
-            problem = plant.status().problem
-            condition = "degraded" if problem else None
-            if (
-                condition == self.tables.conditions.get(plant.id)
-                or self.plants.live.get(plant.id) is not plant
-            ):
-                continue
-            since = differs_since[plant.id] = self._differs_since.get(plant.id, time.monotonic())
-            if time.monotonic() - since >= delay:
-                message = (
-                    f"The plant is degraded. {problem}" if problem else "The plant works normally again."
-                )
-                changes.append(
-                    self._set_condition(
-                        plant.id, condition, message, plant.log.seq, plant.pipeline.coverage.last
-                    )
-                )
-                del differs_since[plant.id]
-        self._differs_since = differs_since
-        await asyncio.gather(*changes)
+        changes = await self._changed_conditions()
+        now = time.monotonic()
+        self._differs_since = {plant_id: self._differs_since.get(plant_id, now) for plant_id in changes}
+        due = {
+            plant_id: condition
+            for plant_id, condition in changes.items()
+            if condition.name == "failed" or now - self._differs_since[plant_id] >= delay
+        }
+        await asyncio.gather(*(self._record(plant_id, condition) for plant_id, condition in due.items()))
 
     def close(self) -> None:
         for task in self._rounds:
             task.cancel()
 
-    async def _set_condition(
-        self, plant_id: str, condition: str | None, message: str, seq: int, t: float | None
-    ) -> None:
-        await self.journal.write(
-            lambda: self.lifecycle_of(plant_id).set_condition(condition, message, seq, t)
-        )
+    async def _changed_conditions(self) -> dict[str, Condition]:
+        """Those that are not as the journal has them."""
+        conditions = {}
+        for plant_id, problem in self._plants.failed.items():
+            progress = self._tables.progress.get(plant_id)
+            conditions[plant_id] = Condition("failed", problem, progress.seq if progress else 0, None)
+        for index, plant in enumerate(list(self._plants.live.values())):
+            if index % _STATUSES_PER_TURN == 0:
+                await asyncio.sleep(0)
+            problem = plant.status().problem
+            message = f"The plant is degraded. {problem}" if problem else "The plant works normally again."
+            name = "degraded" if problem else None
+            conditions[plant.id] = Condition(name, message, plant.log.seq, plant.pipeline.coverage.last)
+        recorded = self._tables.conditions
+        return {
+            plant_id: each for plant_id, each in conditions.items() if each.name != recorded.get(plant_id)
+        }
 
-    def _forget(self, follower: "_Follower") -> None:
+    async def _record(self, plant_id: str, condition: Condition) -> None:
+        def if_still_here() -> None:
+            if plant_id in self._plants.live or plant_id in self._plants.failed:
+                self._shared.lifecycle_of(plant_id).set_condition(condition)
+
+        await self._shared.journal.write(if_still_here)
+        self._differs_since.pop(plant_id, None)
+
+    def _spawn(self, plant_id: str, work: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(work)
+        self._rounds[task] = plant_id
+        task.add_done_callback(self._rounds.pop)
+
+    def _forget(self, follower: Follower) -> None:
         if self._followers.get(follower.plant.id) is follower:
             del self._followers[follower.plant.id]
-
-
-class _Follower:
-    """Of one plant, from its opening on this node until it fails, moves or is deleted."""
-
-    def __init__(self, plant: LivePlant, recorder: Recorder) -> None:
-        self.plant = plant
-        self._recorder = recorder
-        self._tables = recorder.tables
-        self._opened_at = plant.pipeline.head
-        self._alarms_at_opening = plant.pipeline.run.alarms
-        self._registration: str | None = None
-        self._recorded_earlier: set[str] = set()
-        self._is_reconciled = False
-        self._announced: set[str] = set()
-        self._is_awake = False
-        self._working = asyncio.Lock()
-        self._retry: asyncio.TimerHandle | None = None
-
-    def wake(self) -> None:
-        """Asks for a round, which takes in all that is stored when it begins."""
-        if not self._is_awake:
-            self._is_awake = True
-            self._recorder.spawn(self.plant.id, self._round())
-
-    def unannounced(self) -> set[str]:
-        return self._tables.announcements.of(self.plant.id).keys() - self._announced
-
-    async def _round(self) -> None:
-        async with self._working:
-            self._is_awake = False
-            if self._retry:
-                self._retry.cancel()
-            if not self._is_running():
-                return
-            try:
-                await self._catch_up()
-            except Exception as error:
-                if not isinstance(error, ServiceError):  # The store reports its own failures.
-                    log.exception("events cannot be recorded", extra={"plant": self.plant.id})
-                self._retry = asyncio.get_running_loop().call_later(_RETRY_SECONDS, self.wake)
-
-    async def _catch_up(self) -> None:
-        if self._registration is None:
-            await self._begin()
-        await self._record_all()
-        if not self._is_reconciled:
-            await self._reconcile()
-            self._is_reconciled = True
-        # Only now, as the log may have held some of them already.
-        if await self._announce():
-            await self.plant.log.sync()
-
-    async def _begin(self) -> None:
-        await self.plant.log.sync()  # A new plant can have no records until it is stored.
-        async with self._recorder.reads:
-            registration = await self._read_registration()
-        head = self._opened_at
-        alarms = self._alarms_at_opening
-        await self._write(
-            lambda lifecycle: lifecycle.follow(registration, head.seq, len(head.events), alarms)
-        )
-        self._recorded_earlier = set(self._tables.open_alarms.of(self.plant.id))
-        self._registration = registration
-
-    async def _read_registration(self) -> str:
-        """A random name among the plant's own records, which go when it is deleted."""
-        records = self._recorder.store.records(self.plant.id)
-        while not isinstance(stored := (await records.get([_REGISTRATION])).get(_REGISTRATION), bytes):
-            name = secrets.token_hex(6)
-            if stored is None:
-                await records.swap(_REGISTRATION, None, name.encode())
-            else:
-                await self._recorder.journal.refresh()
-                progress = self._tables.progress.get(self.plant.id)
-                await records.put({_REGISTRATION: (progress.registration if progress else name).encode()})
-        return stored.decode()
-
-    async def _record_all(self) -> None:
-        while await self._record_some():
-            pass
-
-    async def _record_some(self) -> bool:
-        """Returns whether there may be more."""
-        progress = self._tables.progress.get(self.plant.id)
-        if progress is None or progress.registration != self._registration:
-            self._registration = None
-            raise StoreError("The journal has lost the plant, which must be followed afresh.")
-        limit = progress.count + _EVENTS_PER_READ
-        async with self._recorder.reads:
-            events = await self._read(progress.seq, self.plant.log.stored.seq + 1, limit)
-        if not (news := _after(progress, events)):
-            return False
-        is_taken = await self._write(lambda lifecycle: lifecycle.record(progress, news))
-        return len(events) == limit or not is_taken
-
-    async def _read(self, start: int, stop: int, limit: int) -> list[Event]:
-        """Halves a span that is damaged, so that only the damaged events are lost."""
-        with suppress(Damaged):
-            return await self._recorder.store.events(self.plant.id, start, stop, limit)
-        if stop - start <= 1:
-            return []
-        middle = (start + stop) // 2
-        events = await self._read(start, middle, limit)
-        return (
-            events if len(events) == limit else events + await self._read(middle, stop, limit - len(events))
-        )
-
-    async def _reconcile(self) -> None:
-        """The record must agree with the estimator, even if that started afresh or events have expired."""
-        if alarms := self._alarms_at_opening:
-            await self._write(lambda lifecycle: lifecycle.adopt(alarms, self._opened_at.seq - 1))
-        known = {alarm.id for alarm in (*alarms, *self.plant.pipeline.run.alarms)}
-        for record in self._tables.open_alarms.of(self.plant.id).values():
-            is_earlier = record.seq < self._opened_at.seq or record.key in self._recorded_earlier
-            if record.active and is_earlier and record.fields["id"] not in known:
-                code, message = clearing_of(record, "the estimator started afresh")
-                fields = {name: value for name, value in record.fields.items() if name != "message"}
-                await self.plant.announce(code, message, **fields, reason="restart")
-
-    async def _announce(self) -> bool:
-        waiting = self._tables.announcements.of(self.plant.id)
-        self._announced &= waiting.keys()
-        news = sorted((waiting[key] for key in self.unannounced()), key=attrgetter("number"))
-        for each in news:
-            self._announced.add(each.details["event_id"])
-            await self.plant.announce(each.code, each.message, **each.details)
-        return bool(news)
-
-    async def _write(self, change: Callable[[Lifecycle], T]) -> T:
-        def if_running() -> T:
-            if not self._is_running():  # Its id may be another plant's by now.
-                raise Unavailable("The plant no longer runs here.")
-            return change(self._recorder.lifecycle_of(self.plant.id))
-
-        return await self._recorder.journal.write(if_running)
-
-    def _is_running(self) -> bool:
-        return self._recorder.plants.live.get(self.plant.id) is self.plant and not self.plant.task.done()
-
-
-def _after(progress: Progress, events: list[Event]) -> list[Event]:
-    known = sum(event.seq == progress.seq for event in events[: progress.count])
-    return events[known:]

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from contextlib import suppress
@@ -14,12 +15,13 @@ from tieline_service.alarms.audit import Actor, Audit, log_entry
 from tieline_service.alarms.journal import ROWS_PER_CHANGE, Journal
 from tieline_service.alarms.lifecycle import Lifecycle
 from tieline_service.alarms.notifier import Notifier
-from tieline_service.alarms.pages import Query, surplus
+from tieline_service.alarms.pages import Query, surplus, trim
 from tieline_service.alarms.receivers import Receiver
 from tieline_service.alarms.recorder import Recorder
 from tieline_service.alarms.tables import AlarmRecord, Line, Progress, Tables
 from tieline_service.errors import NotFound, StoreError, unknown_plant
 from tieline_service.interface import Json
+from tieline_service.metrics import Metrics
 from tieline_service.plants.local import LocalPlants
 from tieline_service.settings import Settings
 from tieline_service.store.base import Store
@@ -28,6 +30,7 @@ log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.5
 _TIDY_SECONDS = 10.0
+_WARNING_SECONDS = 60.0
 # A plant's status shows an alarm before its event is stored and recorded, perhaps by another node.
 _RECORDING_SECONDS = 2.0
 _UNRECORDED = {"state": "unacknowledged", "acknowledged": None, "shelved": None}
@@ -43,18 +46,23 @@ class Alarms:
         leads: Callable[[], bool],
         receivers: Sequence[Receiver],
         settings: Settings,
+        metrics: Metrics,
     ) -> None:
         self._store = store
         self._leads = leads
         self._settings = settings
+        self._metrics = metrics
+        self._warned_at = -math.inf
         self._tables = tables = Tables()
-        self._journal = journal = Journal(store.service_records, vars(tables))
+        self._journal = journal = Journal(store.service_records, vars(tables), bool(settings.nats))
         self._recorder = Recorder(plants, store, journal, tables, self._lifecycle_of)
         self._tasks: list[asyncio.Task[None]] = []
         self.audit = Audit(journal, tables)
         self.notifier = Notifier(receivers, settings, journal, tables, leads)
         plants.observers.append(self._recorder)
         journal.on_change = self._on_change
+        journal.on_failure = self._on_failure
+        metrics.registry.register(self.notifier)
 
     def start(self) -> None:
         delay = self._settings.degraded_seconds
@@ -75,11 +83,11 @@ class Alarms:
         self._journal.close()
 
     async def events(self, query: Query, codes: Collection[str]) -> list[Json]:
-        await self._catch_up()
+        await self._catch_up(*query.plants or ())
         return query.page(_with_codes(self._tables.events.rows(query.plants), codes))
 
     async def alarms(self, query: Query, states: Collection[str]) -> list[Json]:
-        await self._catch_up()
+        await self._catch_up(*query.plants or ())
         records = self._tables.open_alarms.rows(query.plants)
         if "closed" in states:
             records = chain(records, self._tables.closed_alarms.rows(query.plants))
@@ -198,11 +206,7 @@ class Alarms:
         """Returns whether there may be more to do."""
         tables = self._tables
         limit = self._settings.max_records
-        dropped = 0
-        for table in (tables.events, tables.closed_alarms, tables.audit):
-            for group, key in surplus(table, limit):
-                table.drop(group, key)
-                dropped += 1
+        dropped = trim(tables.events, limit) + trim(tables.closed_alarms, limit) + trim(tables.audit, limit)
         for plant_id, key in surplus(tables.open_alarms, limit):
             if (alarm := tables.open_alarms.get(plant_id, key)) and alarm.state == "cleared":
                 self._lifecycle_of(plant_id).save(replace(alarm, wants_acknowledgement=False))
@@ -220,6 +224,12 @@ class Alarms:
         self._recorder.pass_on_announcements()
         self.notifier.wake()
 
+    def _on_failure(self, error: Exception) -> None:
+        self._metrics.count_error("recording_failed")
+        if time.monotonic() - self._warned_at > _WARNING_SECONDS:
+            self._warned_at = time.monotonic()
+            log.warning("alarms cannot be recorded or sent until storage recovers", extra={"cause": error})
+
 
 def _with_codes(lines: Iterable[Line], codes: Collection[str]) -> Iterable[Line]:
     return (line for line in lines if line.code in codes) if codes else lines
@@ -230,7 +240,7 @@ async def _repeat(duty: Callable[[], Awaitable[None]], seconds: float) -> None:
         try:
             await duty()
         except StoreError:
-            pass  # /readyz and the plants' status report a store that is failing.
+            pass  # `_on_failure` reports a store that is failing.
         except Exception:
             log.exception("a task of the alarms failed, and starts again")
         await asyncio.sleep(seconds)

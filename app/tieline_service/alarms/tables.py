@@ -90,12 +90,13 @@ class Line(Struct, frozen=True, gc=False):
 class Progress(Struct, frozen=True):
     """How far a plant's log is recorded: all events before `seq`, and `count` of those at it.
 
-    `registration` tells the plant from any other that has had its id. Events before `past` were in the log
-    before it was first followed. `time` is that of the last event's `Order`.
+    `registration` tells the plant from any other that has had its id. `past` and `past_count` mark, in the
+    same way, what the log held before it was first followed. `time` is of the last event's `Order`.
     """
 
     registration: str
     past: int
+    past_count: int = 0
     seq: int = 0
     count: int = 0
     time: float | None = None

@@ -63,7 +63,7 @@ async def register_plant(
     if_revision = None if if_match is None else _matched_revision(plant_id, if_match, before)
     created, registration = await service.plants.register(plant_id, document, if_revision)
     revision = registration["revision"]
-    if created:
+    if created or (before is None and revision == 1):  # In a cluster, a first try may have created it.
         await service.alarms.audit.note(actor.did("plant_registered", plant_id, revision=revision))
     elif before is None or before["revision"] != revision:
         changes = _changes(before["plant"], registration["plant"]) if before else {}

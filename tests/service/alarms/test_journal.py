@@ -15,7 +15,7 @@ from tieline_service.store.token_file import TokenFile
 class Node:
     def __init__(self, records):
         self.counts = Table(int)
-        self.journal = Journal(records, {"counts": self.counts})
+        self.journal = Journal(records, {"counts": self.counts}, has_other_writers=True)
 
     async def add(self, group):
         await self.journal.write(lambda: self.counts.put(group, "", (self.counts.get(group) or 0) + 1))

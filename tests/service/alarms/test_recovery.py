@@ -1,6 +1,5 @@
 """The record and the notifications across a kill, a takeover, and the loss of what the log held."""
 
-import shutil
 import sqlite3
 from contextlib import closing
 
@@ -12,31 +11,27 @@ from tests.support.server import wait_until
 EPISODE = ["oscillation", "oscillation_cleared"]
 
 
-def test_a_receiver_that_is_down_gets_every_alarm_in_order_across_a_kill(start_server, tmp_path):
+def test_a_receiver_that_is_down_gets_every_alarm_in_order_across_a_kill(start_server):
     server = start_server(silence_seconds=3600, degraded_seconds=0.3)
-    tie, unrecorded, broken = (Tie(server, name) for name in ("north", "unrecorded", "broken"))
+    tie, unrecorded, broken, cut = (Tie(server, name) for name in ("north", "unrecorded", "broken", "cut"))
     server.register("broken", {"dt": 0.1, "H": [[1]], "R": 1, "description": "to be damaged"})
     tie.swing()
     tie.rest()
     (shelved,) = tie.swing(freq=2)
     tie.act(shelved, "shelve", seconds=3600)
-    server.kill()
+    after_power_cut = cut_power(cut)
 
     with WebhookReceiver() as hook:
         server.settings |= {"webhook_urls": hook.url, "webhook_secret": SECRET}
         server.start()
+        wait_until(lambda: endings(cut) == after_power_cut)
         for _ in range(2):
             tie.rest()
             (alarm,) = tie.swing()
         tie.act(alarm, "acknowledge", comment="Seen")
         before = tie.listed("alarms", state="all")
         wait_until(lambda: server.metric("tieline_notifications_failures_total", receiver="webhook-1"))
-        # The journal cannot be written, so at the kill these events are in the plant's log alone.
-        with closing(sqlite3.connect(server.data_dir / "service.db", timeout=60)) as journal:
-            journal.execute("BEGIN IMMEDIATE")
-            unrecorded.swing()
-            unrecorded.rest()
-            server.kill()
+        kill_with_an_alarm_unrecorded(unrecorded)
         with closing(sqlite3.connect(server.data_dir / "tieline.db")) as log, log:
             log.execute("UPDATE revisions SET document = x'00' WHERE CAST(document AS TEXT) LIKE '%damaged%'")
 
@@ -54,29 +49,33 @@ def test_a_receiver_that_is_down_gets_every_alarm_in_order_across_a_kill(start_s
         assert [each["code"] for each in server.history("north", "event")].count("alarm_acknowledged") == 1
 
 
-def test_the_record_agrees_with_a_log_that_has_lost_its_end(start_server, tmp_path):
-    """As after a power cut, which the journal survives whole."""
-    server = start_server(silence_seconds=3600)
-    tie = Tie(server, "north")
+def endings(tie):
+    return [(each["id"], each["active"], each["reason"]) for each in tie.listed("alarms")]
+
+
+def cut_power(tie):
+    """The log loses the end of one alarm and the rise of another. Returns how they must then be listed."""
+    folder = tie.server.data_dir
     (first,) = tie.swing()
-    with closing(sqlite3.connect(server.data_dir / "tieline.db")) as log:
-        log.execute("VACUUM INTO ?", (str(tmp_path / "earlier.db"),))
+    with closing(sqlite3.connect(folder / "tieline.db")) as log:
+        log.execute("VACUUM INTO ?", (str(folder / "earlier"),))
     tie.rest()
     (second,) = tie.swing(freq=2)
-    assert [each["active"] for each in tie.listed("alarms")] == [True, False]
-    server.kill()
-    for path in server.data_dir.glob("tieline.db*"):
+    assert endings(tie) == [(second["id"], True, None), (first["id"], False, None)]
+    tie.server.kill()
+    for path in folder.glob("tieline.db*"):
         path.unlink()
-    shutil.copy(tmp_path / "earlier.db", server.data_dir / "tieline.db")
+    (folder / "earlier").rename(folder / "tieline.db")
+    return [(second["id"], False, "restart"), (first["id"], True, None)]
 
-    server.start()
-    expected = [(second["id"], False, "restart"), (first["id"], True, None)]
-    wait_until(
-        lambda: [(each["id"], each["active"], each["reason"]) for each in tie.listed("alarms")] == expected
-    )
-    tie.t -= 60
-    tie.rest()
-    assert not any(each["active"] for each in tie.listed("alarms"))
+
+def kill_with_an_alarm_unrecorded(tie):
+    """The journal cannot be written, so the alarm's events are in the plant's log alone."""
+    with closing(sqlite3.connect(tie.server.data_dir / "service.db", timeout=60)) as journal:
+        journal.execute("BEGIN IMMEDIATE")
+        tie.feed(1)
+        tie.feed(0)
+        tie.server.kill()
 
 
 def test_another_node_carries_on_when_the_one_that_delivers_is_killed(tmp_path):
