@@ -14,6 +14,7 @@ from pydantic import BeforeValidator, WithJsonSchema
 from starlette.requests import HTTPConnection
 
 from tieline_service.api.context import TheService
+from tieline_service.api.guard import PROBES
 from tieline_service.errors import Invalid
 from tieline_service.wire.times import LATEST_TIME
 
@@ -65,9 +66,12 @@ def check_names(given: Iterable[str], known: Collection[str]) -> None:
 
 
 async def refuse_unknown_parameters(connection: HTTPConnection, service: TheService) -> None:
-    """A dependency of every route. A socket checks its options itself, once it knows the caller."""
+    """A dependency of every route. A socket checks its options itself, once it knows the caller.
+
+    The pages are left alone, as a mail or chat program may add to a link.
+    """
     route = connection.scope["route"]
-    if not (connection.query_params and isinstance(route, APIRoute)):
+    if not (connection.query_params and isinstance(route, APIRoute) and route.include_in_schema):
         return
     fields = get_flat_params(route.dependant)
     known = [field.alias for field in fields if isinstance(field.field_info, QueryInfo)]
@@ -75,5 +79,6 @@ async def refuse_unknown_parameters(connection: HTTPConnection, service: TheServ
         check_names(connection.query_params, known)
     except Invalid:
         # A caller without a token learns that first, even one who has put it in the query.
-        await service.gate.admit(connection.headers.get("authorization", "").partition(" ")[2] or None)
+        if route.path not in PROBES:
+            await service.gate.admit(connection.headers.get("authorization", "").partition(" ")[2] or None)
         raise

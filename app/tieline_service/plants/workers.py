@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 LENGTH = struct.Struct("<Q")
 _IDLE_SECONDS = 300.0
+# Starting one takes longer than most reads, so the last is kept for whoever looks back later in the day.
+_LAST_IDLE_SECONDS = 86_400.0
 _MAX_WAITING = 1000
 _STOPPING_SECONDS = 2.0
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
@@ -123,9 +125,10 @@ class Workers:
         return outcome
 
     def retire_idle(self) -> None:
-        for worker in [each for each in self._idle if time.monotonic() - each.idle_since > _IDLE_SECONDS]:
-            self._idle.remove(worker)
-            self._retire(worker)
+        """The one that has been idle for longest is the first in the list."""
+        limit = _IDLE_SECONDS if len(self._idle) > 1 else _LAST_IDLE_SECONDS
+        if self._idle and time.monotonic() - self._idle[0].idle_since > limit:
+            self._retire(self._idle.pop(0))
 
     async def close(self) -> None:
         workers, self._idle, self._closed = list(self._all), [], True

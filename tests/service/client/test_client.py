@@ -3,6 +3,7 @@ from datetime import datetime, timedelta, timezone
 import numpy as np
 import pytest
 
+from tests.support.receivers import Tie
 from tests.support.samples import DT, LAGGED, T0, as_frames, assert_records_match, simulate, unbroken_run
 from tests.support.server import wait_until
 from tieline_service.client import Client, ClientError
@@ -88,3 +89,18 @@ def test_a_cursor_resumes_from_the_slowest_topic_and_passes_each_record_once():
     repeats = [record("estimate", 6), record("event", 9, "old"), record("spectrum", 9), *first]
     assert not any(map(cursor.is_new, repeats))
     assert all(map(cursor.is_new, [record("event", 11, "a"), record("event", 11, "b"), record("settled", 6)]))
+
+
+def test_the_client_handles_alarms_and_guards_an_edit(server, client, plant_id):
+    (alarm,) = Tie(server, plant_id).swing()
+    assert [each["id"] for each in client.alarms(plant=plant_id, start=T0)] == [alarm["id"]]
+    assert client.shelve(plant_id, alarm["id"], 60, "known")["state"] == "shelved"
+    assert client.unshelve(plant_id, alarm["id"])["state"] == "unacknowledged"
+    assert client.acknowledge(plant_id, alarm["id"], "seen")["acknowledged"]["comment"] == "seen"
+    assert wait_until(lambda: client.events(plant=plant_id, code=["oscillation"]))[0]["id"] == alarm["id"]
+    assert client.audit(plant=plant_id, limit=1)[0]["action"] == "alarm_acknowledged"
+
+    edited = client.plant(plant_id)["plant"] | {"description": "edited"}
+    assert client.register(plant_id, edited, if_revision=1)["restarted"] is False
+    with pytest.raises(ClientError, match="was changed"):
+        client.register(plant_id, edited | {"description": "late"}, if_revision=1)

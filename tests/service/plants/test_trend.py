@@ -117,3 +117,11 @@ def test_rollups_survive_a_kill_and_outlast_their_frames(start_server):
     assert sum(read_trend(server, "north", T0 + 0.5, T0 + 10.5)["count"]) == 110
     assert sum(read_trend(server, "north")["count"]) == sum(before["count"])
     assert [line for line in server.logs() if line["level"] == "error"] == []
+
+
+def test_an_input_with_the_name_of_a_state_has_a_series_of_its_own(server, plant_id):
+    server.register(plant_id, LAGGED | {"inputs": ["x1"]})
+    server.post(plant_id, as_frames(*simulate(LAGGED, 100)))
+    settled = server.history(plant_id, "settled")
+    values = {"x1": [each["x"][0] for each in settled], "d_x1": [each["d"][0] for each in settled]}
+    assert_trend_matches(read_trend(server, plant_id, names="x1,d_x1"), settled, values)

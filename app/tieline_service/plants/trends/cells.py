@@ -37,7 +37,8 @@ class Cells(NamedTuple):
     @classmethod
     def of_records(cls, table: Floats, names: tuple[str, ...]) -> "Cells":
         """From a table of settled records, in which the states, inputs and signals lie side by side."""
-        values = table[:, FIRST_VALUE : FIRST_VALUE + len(names)]
+        # By column, which is how they are reduced.
+        values = np.asfortranarray(table[:, FIRST_VALUE : FIRST_VALUE + len(names)])
         ones = np.ones(len(table))
         known = ones[:, None]
         terms = values
@@ -115,7 +116,14 @@ class Packed(NamedTuple):
 
 
 def value_names(plant: Plant) -> tuple[str, ...]:
-    return (*plant.states, *plant.inputs, *plant.signals)
+    """Of the states, inputs and signals. A plant may use one name in several of those lists."""
+    names = dict.fromkeys(plant.states)
+    for prefix, others in (("d_", plant.inputs), ("s_", plant.signals)):
+        for name in others:
+            while name in names:
+                name = prefix + name
+            names[name] = None
+    return tuple(names)
 
 
 def joined(parts: Iterable[Cells]) -> list[Cells]:

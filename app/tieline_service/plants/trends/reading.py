@@ -3,6 +3,7 @@
 import asyncio
 import math
 import reprlib
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -73,10 +74,11 @@ class TrendReading:
 
     async def _from_rollups(self, span: Span) -> Trend:
         rollups = self._rollups
-        while 0 < ranges.size(missing := await rollups.missing()) <= self._affordable_frames:
-            if self._plant.log.failure:
-                break
-            await rollups.fill_some()
+        missing = await rollups.missing()
+        with suppress(ServiceError):  # With a full disk, say, they are reported as pending.
+            while 0 < ranges.size(missing) <= self._affordable_frames:
+                await rollups.fill_some()
+                missing = await rollups.missing()
         most = np.clip(_VALUES_READ / len(self._present_names), *_CELLS)
         least = min(max(finest_width(self._dt), (span[1] - span[0]) / most), max(LEVELS))
         width, reading = await rollups.read(

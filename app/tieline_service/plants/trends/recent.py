@@ -31,6 +31,7 @@ class RecentCells:
 
     def __init__(self) -> None:
         self._parts: list[Part] = []
+        self._in_parts = 0
         self._tables: list[Floats] = []
         self._design: Design | None = None
         self._names: tuple[str, ...] = ()
@@ -58,7 +59,7 @@ class RecentCells:
     @property
     def is_due(self) -> bool:
         is_old = time.monotonic() - self._stored_at > _UNSTORED_SECONDS
-        return ranges.size(self.seqs) >= (1 if is_old else _UNSTORED_RECORDS)
+        return self._in_parts + self._next - self._first >= (1 if is_old else _UNSTORED_RECORDS)
 
     def parts(self) -> list[Part]:
         """Of every record so far."""
@@ -68,6 +69,7 @@ class RecentCells:
     def forget(self, count: int) -> None:
         """Drops the oldest parts."""
         del self._parts[:count]
+        self._in_parts = ranges.size(part.seqs for part in self._parts)
         self._stored_at = time.monotonic()
 
     def _begin(self, settled: Settled, design: Design) -> None:
@@ -82,7 +84,10 @@ class RecentCells:
 
     def _reduce(self) -> None:
         if self._tables:
-            cells = Cells.of_records(np.concatenate(self._tables), self._names).widened(self._width)
+            # For tables of one row, this takes a third of the time of np.concatenate.
+            table = np.frombuffer(b"".join(self._tables)).reshape(self._next - self._first, -1)
+            cells = Cells.of_records(table, self._names).widened(self._width)
             self._parts.append(Part((self._first, self._next), cells))
+            self._in_parts += self._next - self._first
             self._tables = []
             self._first = self._next
