@@ -89,10 +89,11 @@ class HistoryDamaged(Damaged):
     status = 409
     code = "history_damaged"
 
-    def __init__(self, plant_id: str, what: str, seq: int, resume: int | None = None) -> None:
+    def __init__(self, plant_id: str, what: str, seq: int | None, resume: int | None = None) -> None:
+        place = "" if seq is None else f" at seq {seq}"
         onward = "" if resume is None else f"Ask for what follows with after={resume - 1}. "
         super().__init__(
-            f"The plant {plant_id!r}: the stored {what} at seq {seq} is damaged. {onward}"
+            f"The plant {plant_id!r}: the stored {what}{place} is damaged. {onward}"
             "`tieline verify` lists all damage, and only a backup brings back what is lost."
         )
         self.resume = resume

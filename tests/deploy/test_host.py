@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -28,13 +29,13 @@ def test_systemd_accepts_the_unit(tmp_path):
 
 
 def test_the_documented_backup_of_a_busy_service_restores_its_history_and_tokens(tmp_path):
-    program("sqlite3")
     manual = (ROOT / "docs/operations.md").read_text().partition("## Backup")[2]
     backup, restore = re.findall(r"```sh\n(.*?)```", manual, re.DOTALL)[:2]
     t, Y = simulate(LAGGED, 2000)
     frames = as_frames(t, Y)
     with Server(tmp_path) as server, ThreadPoolExecutor() as pool:
         variables = os.environ | {"DATA": str(server.data_dir), "BACKUP": str(tmp_path / "backups/monday")}
+        variables["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
         token = new_token(server, "admin")
         server.http.headers["Authorization"] = f"Bearer {token}"
         server.register("north", LAGGED)

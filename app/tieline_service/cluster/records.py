@@ -7,7 +7,6 @@ OWNER is `service` or the name of a plant's log, which is never used again. WRIT
 """
 
 import asyncio
-import logging
 import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -16,16 +15,12 @@ from urllib.parse import quote, unquote
 import msgspec
 
 from tieline_service.cluster.jetstream.connection import Connection
-from tieline_service.cluster.jetstream.stream import Stored, Stream
+from tieline_service.cluster.jetstream.stream import LABEL, Stored, Stream
 from tieline_service.cluster.registry import Registry
 from tieline_service.errors import Damaged, StoreError
-from tieline_service.store.checksums import checksum
+from tieline_service.store import damage
+from tieline_service.store.damage import checksum
 
-log = logging.getLogger(__name__)
-
-
-SERVICE = "service"
-_HEADER = "Tieline"
 _AT_ONCE = 16
 
 
@@ -63,9 +58,15 @@ class RecordStream:
 
 
 class JetStreamRecords:
-    """Implements `Records`. `owner` gives None while the plant does not exist."""
+    """Implements `Records`, for the service or else for a plant. `owner` names its log, once it has one."""
 
-    def __init__(self, records: RecordStream, owner: Callable[[], str | None]) -> None:
+    def __init__(
+        self,
+        records: RecordStream,
+        plant_id: str | None = None,
+        owner: Callable[[], str | None] = lambda: "service",
+    ) -> None:
+        self._plant_id = plant_id
         self._records = records
         self._owner = owner
 
@@ -111,13 +112,14 @@ class JetStreamRecords:
         if (owner := self._owner()) is None:
             return []
         stream = await self._records.opened()
-        return [_Slot(stream, owner, key) for key in keys]
+        return [_Slot(stream, self._plant_id, owner, key) for key in keys]
 
 
 class _Slot:
     """The messages of one key."""
 
-    def __init__(self, stream: Stream, owner: str, key: str) -> None:
+    def __init__(self, stream: Stream, plant_id: str | None, owner: str, key: str) -> None:
+        self._plant_id = plant_id
         self._stream = stream
         self._owner = owner
         self._key = key
@@ -146,7 +148,7 @@ class _Slot:
 
     async def _replace(self, end: bytes, label: _Label, condition: Callable[[object], bool] | None) -> bool:
         """Every write names the message that it replaces, so exactly one writer drops that one's parts."""
-        headers = {_HEADER: msgspec.json.encode(label).decode()}
+        headers = {LABEL: msgspec.json.encode(label).decode()}
         last, value = await self._current()
         if _label_of(last) == label:  # The answer to an earlier try was lost.
             return True
@@ -162,8 +164,7 @@ class _Slot:
         failed = None
         while last := await self._stream.last(self._subject):
             if last == failed:
-                log.error("stored data is damaged", extra={"record": self._key})
-                return last, Damaged(f"The record {self._key} is damaged. Restore a backup to get it back.")
+                return last, damage.of_record(self._plant_id, self._key)
             label = _label_of(last)
             parts = [await self._stream.last(self._part(label, number)) for number in range(label.parts)]
             data = b"".join(each.data for each in (*parts, last) if each)
@@ -183,7 +184,7 @@ class _Slot:
 def _label_of(message: Stored | None) -> _Label:
     """One that cannot be read matches no value."""
     try:
-        return msgspec.json.decode(message.headers.get(_HEADER, "") if message else "", type=_Label)
+        return msgspec.json.decode(message.headers.get(LABEL, "") if message else "", type=_Label)
     except msgspec.DecodeError:
         return _Label()
 

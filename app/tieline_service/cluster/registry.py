@@ -15,6 +15,7 @@ from tieline_service.cluster.jetstream.connection import Connection
 from tieline_service.cluster.jetstream.stream import Stored
 from tieline_service.errors import StartupError, StoreError
 from tieline_service.settings import Settings
+from tieline_service.store import damage
 
 # Of all that is stored in NATS or sent between nodes. Fields may be added without raising it.
 FORMAT = 1
@@ -93,14 +94,19 @@ class Registry:
 
     async def place(self, plant_id: str, seen: Listing | None, placement: Placement | None) -> bool:
         """Changes a plant's listing, unless it has changed since it was `seen`. None is no listing."""
-        key = f"plant.{plant_id.replace('.', '=')}"  # A key cannot have every pattern of dots.
-        deletion = self._bucket.entries.get(key)
-        position = seen.position if seen else deletion.position if deletion and not deletion.data else 0
+        key = _key_of(plant_id)
+        vacancy = None if plant_id in self.plants else self._bucket.entries.get(key)
+        position = seen.position if seen else vacancy.position if vacancy else 0
         if await self._bucket.swap(key, msgspec.json.encode(placement) if placement else b"", position):
             await self._announce()
             return True
         await self.refresh()
         return False
+
+    def has_heard_of(self, plant_id: str) -> bool:
+        """Whether the plant is listed, or was deleted."""
+        entry = self._bucket.entries.get(_key_of(plant_id))
+        return entry is not None and entry.is_intact
 
     async def tokens(self) -> Sequence[Token]:
         if not self.cluster:
@@ -159,13 +165,20 @@ class Registry:
             self.by_node[old.placement.node].remove(plant_id)
             if not self.by_node[old.placement.node]:
                 del self.by_node[old.placement.node]
-        if entry and entry.data:
+        if entry and entry.data and entry.is_intact:
             placement = msgspec.json.decode(entry.data, type=Placement)
             self.plants[plant_id] = Listing(placement, entry.position)
             self.by_node.setdefault(placement.node, set()).add(plant_id)
 
     def _index_token(self, token_id: str, entry: Stored | None) -> None:
         tokens = [token for token in self._tokens if token.id != token_id]
-        if entry and entry.data:
+        if entry and not entry.is_intact:
+            damage.of_token(token_id)
+            tokens.append(damage.LOST_TOKEN)
+        elif entry and entry.data:
             tokens.append(msgspec.json.decode(entry.data, type=Token))
         self._tokens = sorted(tokens, key=lambda token: token.created)
+
+
+def _key_of(plant_id: str) -> str:
+    return f"plant.{plant_id.replace('.', '=')}"  # A key cannot have every pattern of dots.

@@ -12,16 +12,16 @@ from msgspec.structs import replace
 
 from tieline_service.access.tokens import Token
 from tieline_service.cluster.jetstream.connection import Connection
-from tieline_service.cluster.jetstream.stream import Stream, call
+from tieline_service.cluster.jetstream.stream import Json, Stream, call
 from tieline_service.cluster.log import owned
 from tieline_service.cluster.log.owned import OwnedLog
 from tieline_service.cluster.log.reader import Reader
-from tieline_service.cluster.log.records import Tip
 from tieline_service.cluster.log.writer import Writer, moved
-from tieline_service.cluster.records import SERVICE, JetStreamRecords, RecordStream
-from tieline_service.cluster.registry import Listing, Placement, Registry
-from tieline_service.errors import StoreError
-from tieline_service.store.base import Checkpoint, Entry, Event, Records
+from tieline_service.cluster.records import JetStreamRecords, RecordStream
+from tieline_service.cluster.registry import NOBODY, Listing, Placement, Registry
+from tieline_service.errors import Damaged, StoreError
+from tieline_service.store import damage
+from tieline_service.store.base import Checkpoint, Entry, Event, LogEnd, Records
 
 log = logging.getLogger(__name__)
 
@@ -44,10 +44,10 @@ class JetStreamStore:
         self._unlisted: set[str] = set()
         self._attempts: dict[str, asyncio.Task[StoreError | None]] = {}
         self._records = RecordStream(connection, registry, prefix)
-        self.service_records = JetStreamRecords(self._records, lambda: SERVICE)
+        self.service_records = JetStreamRecords(self._records)
 
     def records(self, plant_id: str) -> Records:
-        return JetStreamRecords(self._records, lambda: self._log_key(plant_id))
+        return JetStreamRecords(self._records, plant_id, lambda: self._log_key(plant_id))
 
     async def tokens(self) -> Sequence[Token]:
         return await self._registry.tokens()
@@ -69,7 +69,7 @@ class JetStreamStore:
         stream = self._stream(key)
         await stream.create(self._registry.replicas, metadata={"plant": plant_id}, **_SMALL_BLOCKS)
         await stream.wait_for_leader()
-        self.logs[plant_id] = OwnedLog(key, stream, Writer(stream))
+        self.logs[plant_id] = OwnedLog(plant_id, key, stream, Writer(stream))
         self._unlisted.add(plant_id)
         return self.logs[plant_id]
 
@@ -86,7 +86,7 @@ class JetStreamStore:
             raise moved()
         writer.add_claim()
         await writer.flush()
-        self.logs[plant_id] = OwnedLog(seen.placement.log, stream, writer)
+        self.logs[plant_id] = OwnedLog(plant_id, seen.placement.log, stream, writer)
 
     def release(self, plant_id: str) -> None:
         self.logs.pop(plant_id, None)
@@ -104,7 +104,9 @@ class JetStreamStore:
         outcomes = {plant_id: self._outcome(plant_id, attempt) for plant_id, attempt in attempts.items()}
         return {plant_id: failure for plant_id, failure in outcomes.items() if failure}
 
-    async def load(self, plant_id: str, entries: AsyncIterable[Entry]) -> None:
+    async def load(
+        self, plant_id: str, entries: AsyncIterable[Entry], records: AsyncIterable[Mapping[str, bytes]]
+    ) -> None:
         """Creates a plant with a whole history. It is listed last, so that no node opens a part of it."""
         plant_log, revision = await self.prepare(plant_id), 0
         try:
@@ -112,6 +114,8 @@ class JetStreamStore:
                 revision = max([revision, *(each.number for each in entry.revisions)])
                 plant_log.writer.add(entry)
                 await self._connection.patiently(plant_log.writer.flush)
+            async for values in records:
+                await self.records(plant_id).put(values)
             await self._connection.patiently(lambda: self._list(plant_id, plant_log, revision))
         finally:
             self.release(plant_id)
@@ -140,6 +144,9 @@ class JetStreamStore:
     async def first_seq(self, plant_id: str) -> int:
         return await (await self._reader(plant_id)).first_seq()
 
+    async def end(self, plant_id: str) -> LogEnd:
+        return await (await self._reader(plant_id)).end()
+
     async def frames(self, plant_id: str, start: int, stop: int | None = None) -> bytes:
         return await (await self._reader(plant_id)).frames(start, stop)
 
@@ -158,7 +165,21 @@ class JetStreamStore:
 
     async def sweep(self, idle_seconds: float) -> None:
         """Deletes the streams that an interrupted registration, deletion or move has left behind."""
-        query = {"subject": f"{self._prefix}.log.>", "offset": 0}
+        for key, info in (await self._unlisted_streams(idle_seconds)).items():
+            # The streams of a registry that was lost are for an operator to look at.
+            if not await self._lost_listing(key, info) and key.startswith(self._registry.cluster):
+                log.info("unused stream deleted", extra={"stream": info["config"]["name"]})
+                await self._discard(key)
+
+    async def check_listings(self, repair: bool) -> None:
+        """Reports the logs that the registry has lost, and with `repair` lists them again."""
+        for key, info in (await self._unlisted_streams(0)).items():
+            if (lost := await self._lost_listing(key, info)) and repair:
+                plant_id, revision = lost
+                await self._registry.place(plant_id, None, Placement(key, NOBODY, revision))
+
+    async def _unlisted_streams(self, idle_seconds: float) -> dict[str, Json]:
+        query = {"subject": f"{self._prefix}.log.>"}
         names: list[str] = []
         while page := (await call(self._connection, "STREAM.NAMES", query | {"offset": len(names)}))[
             "streams"
@@ -166,12 +187,30 @@ class JetStreamStore:
             names += page
         await self._registry.refresh()
         keys = {name.rpartition("_")[2] for name in names}
-        for key in keys - {each.placement.log for each in self._registry.plants.values()}:
-            # The streams of a registry that was lost are for an operator to look at.
-            info = await self._stream(key).info() if key.startswith(self._registry.cluster) else None
-            if info and _idle_seconds(info["created"], info["state"]["last_ts"]) > idle_seconds:
-                log.info("unused stream deleted", extra={"stream": info["config"]["name"]})
-                await self._discard(key)
+        unlisted = keys - {each.placement.log for each in self._registry.plants.values()}
+        return {
+            key: info
+            for key in unlisted
+            if (info := await self._stream(key).info())
+            and _idle_seconds(info["created"], info["state"]["last_ts"]) > idle_seconds
+        }
+
+    async def _lost_listing(self, key: str, info: Json) -> tuple[str, int] | None:
+        """The plant and revision of a log that has frames, though the registry knows nothing of the plant."""
+        plant_id = info["config"].get("metadata", {}).get("plant")
+        if plant_id is None or self._registry.has_heard_of(plant_id):
+            return None
+        stream = self._stream(key)
+        end = await Reader(stream, plant_id, await Writer.at_end_of(stream)).end()
+        if not (end.seq or end.size):
+            return None
+        damage.report(
+            Damaged(
+                f"The plant {plant_id!r} has a log, {stream.name}, but no listing. If `tieline migrate` was "
+                "copying it, let that finish or run it again. Otherwise run `tieline verify --repair`."
+            )
+        )
+        return plant_id, end.revision
 
     async def _discard(self, key: str) -> None:
         """The stream goes last, as `sweep` finds what is left by it."""
@@ -228,10 +267,9 @@ class JetStreamStore:
         if plant_log := self.logs.get(plant_id):
             return plant_log.reader
         if (listing := self._registry.plants.get(plant_id)) is None:
-            return Reader(self._stream("none"), Tip)
+            return Reader(self._stream("none"), plant_id, Writer(self._stream("none")))
         stream = self._stream(listing.placement.log)
-        tip = (await Writer.at_end_of(stream)).tip
-        return Reader(stream, lambda: tip)
+        return Reader(stream, plant_id, await Writer.at_end_of(stream))
 
     def _stream(self, key: str) -> Stream:
         return Stream(self._connection, f"{self._prefix}_log_{key}", f"{self._prefix}.log.{key}")

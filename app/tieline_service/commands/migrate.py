@@ -13,20 +13,20 @@ def register(app: typer.Typer) -> None:
 def migrate(data_dir: DataDir = None, nats: Nats = None) -> None:
     """Copy a data folder into a NATS cluster.
 
-    Plants keep their history and seq, and tokens keep working. Stop the service that uses the folder first;
-    the cluster's nodes may be running. The folder's contents stay as they are.
+    Plants keep their history, trends, alarms and seq, and tokens keep working. Stop the service that uses the
+    folder first. The folder keeps its contents, and is brought to this release's format.
     """
     import asyncio
 
     from tieline_service.backend import require_nats
     from tieline_service.settings import Settings
+    from tieline_service.store.folder import Folder
     from tieline_service.store.sqlite import SqliteStore
 
     settings = Settings.load(data_dir=data_dir, nats=nats)
     if not settings.nats:
         raise StartupError("--nats: missing. Give the URL of the cluster's NATS, such as nats://HOST:4222.")
-    if not any((settings.data_dir / name).is_file() for name in ("tieline.db", "tokens.db")):
-        raise StartupError(f"{settings.data_dir} is not a Tieline data folder. Give one with --data-dir.")
+    Folder(settings.data_dir).names()
     require_nats()
 
     from tieline_service.cluster.moving import move

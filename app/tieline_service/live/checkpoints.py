@@ -1,6 +1,7 @@
 """Checkpoints: what one holds, when the next is due, and how the log after it is replayed."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import msgspec
@@ -9,12 +10,14 @@ import numpy as np
 from tieline import CheckpointError, Design, Tracker
 from tieline.records import Update
 from tieline_service.align.grid import Coverage, Span
-from tieline_service.errors import unknown_plant
-from tieline_service.store.base import Checkpoint, Event, Store
+from tieline_service.errors import Damaged, unknown_plant
+from tieline_service.store.base import Checkpoint, Event, Store, spans
 from tieline_service.wire.binary import FLOAT, Rows
 
 # History is recomputed from the lasting checkpoints.
 _LASTING_EVERY_FRAMES = 8192
+# A costly plant keeps one sooner, once reaching a moment of its history would take this long.
+_LONGEST_REPLAY_SECONDS = 1.0
 # Others follow when a recovery would take this long, as far as an allowance of bytes a second of the
 # plant's time goes. A run begins in debt for some seconds, so that the allowance holds over short spans too.
 _RECOVERY_SECONDS = 0.025
@@ -25,6 +28,8 @@ _LONGEST_RECOVERY_SECONDS = 5.0
 # Recovery takes frames many at a time, so the fixed cost of each live call does not count towards it.
 _CALL_SECONDS = 30e-6
 _FRAMES_PER_CALL = 256
+# A frame has its time and at least one channel.
+_LEAST_WIDTH = 2
 
 
 class SavedState(msgspec.Struct, frozen=True):
@@ -51,7 +56,8 @@ class SavedState(msgspec.Struct, frozen=True):
         try:
             return msgspec.msgpack.decode(checkpoint.data, type=cls)
         except msgspec.DecodeError as error:
-            raise CheckpointError(f"The checkpoint at seq {checkpoint.seq} is damaged: {error}.") from None
+            detail = f": {error}" if checkpoint.data else ""
+            raise CheckpointError(f"The checkpoint at seq {checkpoint.seq} is damaged{detail}.") from None
 
     def rows(self, data: bytes) -> Rows:
         return np.frombuffer(data, FLOAT).reshape(-1, self.width)
@@ -94,14 +100,56 @@ class Tail(NamedTuple):
         return coverage
 
 
+class _LostState(SavedState, frozen=True):
+    """Stands in at the end of a damaged log, and makes the estimator restart there."""
+
+    cause: str = ""
+
+    def restore(self, design: Design, seq: int) -> Tracker:
+        raise CheckpointError(self.cause)
+
+
 async def read_tail(store: Store, plant_id: str) -> Tail:
-    checkpoint = await store.checkpoint(plant_id)
-    if checkpoint is None:
-        raise unknown_plant(plant_id)
-    state = SavedState.of(checkpoint)
-    rows = state.rows(await store.frames(plant_id, checkpoint.seq))
-    seq = checkpoint.seq + len(rows)
-    return Tail(checkpoint, state, rows, await store.events(plant_id, seq, seq + 1))
+    try:
+        checkpoint = await store.checkpoint(plant_id)
+        if checkpoint is None:
+            raise unknown_plant(plant_id)
+        state = SavedState.of(checkpoint)
+        tail = Tail(checkpoint, state, state.rows(await store.frames(plant_id, checkpoint.seq)), [])
+    except (Damaged, CheckpointError) as error:
+        tail = await _tail_after_damage(store, plant_id, str(error))
+    with suppress(Damaged):
+        tail.events.extend(await store.events(plant_id, tail.seq, tail.seq + 1))
+    return tail
+
+
+async def _tail_after_damage(store: Store, plant_id: str, cause: str) -> Tail:
+    """Goes on after the last frame, and knows as much of the plant's time as can still be read."""
+    end = await store.end(plant_id)
+    width = _LEAST_WIDTH  # If the true width is lost, seq skips ahead rather than be used twice.
+    coverage = Coverage()
+    if found := await _last_readable(store, plant_id, end.revision):
+        start, state = found
+        width = state.width
+        coverage = Coverage(state.spans)
+        for span in ((start, start + 1), (start, end.seq), (end.seq, end.seq + 1)):
+            with suppress(Damaged):
+                if len(rows := state.rows(await store.frames(plant_id, *span))):
+                    coverage.extend(rows.item(0, 0), rows.item(-1, 0))
+    seq = end.seq + end.size // (width * np.dtype(FLOAT).itemsize)
+    state = _LostState(width, coverage.spans, seq, seq, b"", cause=cause)
+    return Tail(Checkpoint(seq, end.revision, True, True, 0.0, b""), state, state.rows(b""), [])
+
+
+async def _last_readable(store: Store, plant_id: str, revision: int) -> tuple[int, SavedState] | None:
+    """The seq and state of the revision's last checkpoint that is whole."""
+    with suppress(Damaged):
+        async for checkpoint, _ in spans(store, plant_id):
+            if not checkpoint.is_lost and checkpoint.revision != revision:
+                break
+            with suppress(CheckpointError):
+                return checkpoint.seq, SavedState.of(checkpoint)
+    return None
 
 
 class CheckpointSchedule:
@@ -111,6 +159,7 @@ class CheckpointSchedule:
         self.lasting_seq = lasting_seq
         self._dt = dt
         self._recovery_seconds = 0.0
+        self._replay_seconds = 0.0
         self._paid_at_seq = seq + _FIRST_DEBT_SECONDS / dt
 
     def add_work(self, seconds: float) -> None:
@@ -128,8 +177,14 @@ class CheckpointSchedule:
 
     def note_saved(self, seq: int, size: int) -> bool:
         """Counts a checkpoint of `size` bytes. Returns whether it is to be a lasting one."""
+        self._replay_seconds += self._recovery_seconds
         self._recovery_seconds = 0.0
         self._paid_at_seq = seq + size / (_BYTES_PER_SECOND * self._dt)
-        if seq - self.lasting_seq >= _LASTING_EVERY_FRAMES:
+        frames = seq - self.lasting_seq
+        is_affordable = size <= _BYTES_PER_SECOND * self._dt * frames
+        if frames >= _LASTING_EVERY_FRAMES or (
+            self._replay_seconds >= _LONGEST_REPLAY_SECONDS and is_affordable
+        ):
             self.lasting_seq = seq
+            self._replay_seconds = 0.0
         return self.lasting_seq == seq

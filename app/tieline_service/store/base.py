@@ -1,11 +1,14 @@
 """What the service asks of a back end. Payloads are opaque bytes; failures are StoreError."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from tieline_service.access.tokens import TokenStore
 from tieline_service.errors import Damaged, StoreError
+
+LAST_SEQ = 2**63 - 1
+_RECORDS_AT_ONCE = 64
 
 
 class Revision(NamedTuple):
@@ -23,8 +26,9 @@ class Block(NamedTuple):
 class Checkpoint(NamedTuple):
     """The state of a plant just before frame `seq`. It supersedes an earlier one at the same seq.
 
-    `fresh` marks the start of a new estimator. A checkpoint that is not `lasting` only shortens
-    recovery, and a back end may drop it once there is a later one.
+    `fresh` marks the start of a new estimator, or an edit of its settings. A checkpoint that is not
+    `lasting` only shortens recovery, and a back end may drop it once there is a later one. One that is
+    damaged is read with no `data`.
     """
 
     seq: int
@@ -33,6 +37,23 @@ class Checkpoint(NamedTuple):
     lasting: bool
     written: float
     data: bytes
+
+    @classmethod
+    def lost(cls, seq: int, fresh: bool) -> "Checkpoint":
+        """Stands in for one of which nothing more is known."""
+        return cls(seq, 0, fresh, True, 0.0, b"")
+
+    @property
+    def is_lost(self) -> bool:
+        return not self.revision
+
+
+class LogEnd(NamedTuple):
+    """The last revision. The last frames begin at `seq`, and take at most `size` bytes."""
+
+    revision: int
+    seq: int
+    size: int
 
 
 class Event(NamedTuple):
@@ -91,21 +112,13 @@ class ServiceStore(TokenStore, Protocol):
     def service_records(self) -> Records: ...
 
 
-class Store(ServiceStore, Protocol):
+class Log(Protocol):
+    """Reads the plants. A span that holds a damaged or lost block is refused with `HistoryDamaged`."""
+
     def records(self, plant_id: str) -> Records:
         """They go when the plant is deleted. Before its first entry they are empty, and cannot be written."""
 
     async def plant_ids(self) -> list[str]: ...
-
-    async def append(self, entries: Sequence[Entry]) -> Mapping[str, StoreError]:
-        """Commits at most one entry a plant, and returns the failures by plant id.
-
-        A failed entry is offered again unchanged, before any later one of its plant, unless the
-        failure was `Fenced`.
-        """
-
-    async def delete(self, plant_id: str) -> None:
-        """Forgets the plant and its log; the id is then free."""
 
     async def revision(self, plant_id: str, number: int) -> bytes | None: ...
 
@@ -124,5 +137,35 @@ class Store(ServiceStore, Protocol):
     async def events(self, plant_id: str, start: int, stop: int, limit: int | None = None) -> list[Event]:
         """The events with start <= seq < stop, in the order they were appended."""
 
+    async def end(self, plant_id: str) -> LogEnd:
+        """How far the log reaches, which is known even if its last blocks are damaged."""
+
+
+class Store(Log, ServiceStore, Protocol):
+    async def append(self, entries: Sequence[Entry]) -> Mapping[str, StoreError]:
+        """Commits at most one entry a plant, and returns the failures by plant id.
+
+        A failed entry is offered again unchanged, before any later one of its plant, unless the
+        failure was `Fenced`.
+        """
+
+    async def delete(self, plant_id: str) -> None:
+        """Forgets the plant and its log; the id is then free."""
+
     async def expire(self, written_before: float, max_bytes: int) -> None:
         """Drops the oldest history, always up to a lasting checkpoint, until both limits hold."""
+
+
+async def spans(log: Log, plant_id: str) -> AsyncIterator[tuple[Checkpoint, int]]:
+    """Each checkpoint with the seq of the next, from the newest back."""
+    stop = LAST_SEQ
+    while checkpoint := await log.checkpoint(plant_id, stop - 1):
+        yield checkpoint, stop
+        stop = checkpoint.seq
+
+
+async def read_all(records: Records) -> AsyncIterator[dict[str, bytes | Damaged]]:
+    """A few at a time, in the order of their keys."""
+    keys = await records.keys()
+    for start in range(0, len(keys), _RECORDS_AT_ONCE):
+        yield await records.get(keys[start : start + _RECORDS_AT_ONCE])

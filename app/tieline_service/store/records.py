@@ -1,41 +1,31 @@
 """Keyed records in a SQLite table."""
 
-import logging
 import sqlite3
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Protocol, TypeVar
 
 from tieline_service.errors import Damaged, StoreError
-from tieline_service.store.checksums import checksum
+from tieline_service.store import damage
+from tieline_service.store.damage import checksum
+from tieline_service.store.database import Database
+from tieline_service.store.folder import is_damage
 
-log = logging.getLogger(__name__)
-
-T = TypeVar("T")
-
-_SERVICE = 0
 _AFTER_ALL = "\U0010ffff"
 
 
-class Database(Protocol):
-    """Runs work on a thread. A `write` is one transaction."""
-
-    async def read(self, work: Callable[[sqlite3.Connection], T]) -> T: ...
-
-    async def write(self, work: Callable[[sqlite3.Connection], T]) -> T: ...
-
-
 class SqliteRecords:
-    """Implements `Records`, for a plant or else for the service."""
+    """Implements `Records`, for the service or else for a plant. `owner` gives its key, once it has one."""
 
-    def __init__(self, database: Database, plant_id: str | None = None) -> None:
+    def __init__(
+        self, database: Database, plant_id: str | None = None, owner: Callable[[], int | None] = lambda: 0
+    ) -> None:
         self._database = database
         self._plant_id = plant_id
+        self._owner = owner
 
     async def get(self, keys: Sequence[str]) -> dict[str, bytes | Damaged]:
         def read(db: sqlite3.Connection) -> dict[str, bytes | Damaged]:
-            owner = self._owner(db)
-            return {key: value for key in keys if (value := _value(db, owner, key)) is not None}
+            return {key: value for key in keys if (value := self._value(db, key)) is not None}
 
         return await self._database.read(read)
 
@@ -54,8 +44,8 @@ class SqliteRecords:
         span = max(prefix, start), min(prefix + _AFTER_ALL, _AFTER_ALL if stop is None else stop)
 
         def read(db: sqlite3.Connection) -> list[str]:
-            rows = db.execute(query, (self._owner(db), *span, -1 if limit is None else limit))
-            return [key for (key,) in rows]
+            rows = db.execute(query, (self._owner(), *span, -1 if limit is None else limit))
+            return [str(key) for (key,) in rows]
 
         return await self._database.read(read)
 
@@ -64,7 +54,7 @@ class SqliteRecords:
 
     async def swap(self, key: str, old: bytes | None, new: bytes) -> bool:
         def write(db: sqlite3.Connection) -> bool:
-            if _value(db, self._owner(db), key) != old:
+            if self._value(db, key) != old:
                 return False
             self._put({key: new}, db)
             return True
@@ -73,30 +63,28 @@ class SqliteRecords:
 
     async def delete(self, keys: Sequence[str]) -> None:
         def write(db: sqlite3.Connection) -> None:
-            owner = self._owner(db)
+            owner = self._owner()
             db.executemany("DELETE FROM records WHERE plant = ? AND key = ?", [(owner, key) for key in keys])
 
         if keys:
             await self._database.write(write)
 
     def _put(self, values: Mapping[str, bytes], db: sqlite3.Connection) -> None:
-        if (owner := self._owner(db)) is None:
+        if (owner := self._owner()) is None:
             raise StoreError(f"The plant {self._plant_id!r} is not stored, so it can have no records.")
         rows = [(owner, key, checksum(data, owner, key), data) for key, data in values.items()]
         db.executemany("REPLACE INTO records VALUES (?, ?, ?, ?)", rows)
 
-    def _owner(self, db: sqlite3.Connection) -> int | None:
-        if self._plant_id is None:
-            return _SERVICE
-        rows = db.execute("SELECT key FROM plants WHERE id = ?", (self._plant_id,)).fetchall()
-        return rows[0][0] if rows else None
-
-
-def _value(db: sqlite3.Connection, owner: int | None, key: str) -> bytes | Damaged | None:
-    query = "SELECT checksum, CAST(data AS BLOB) FROM records WHERE plant = ? AND key = ?"
-    for stored, data in db.execute(query, (owner, key)).fetchall():
-        if data is not None and stored == checksum(data, owner, key):
-            return bytes(data)
-        log.error("stored data is damaged", extra={"record": key})
-        return Damaged(f"The record {key} is damaged. Restore a backup to get it back.")
-    return None
+    def _value(self, db: sqlite3.Connection, key: str) -> bytes | Damaged | None:
+        owner = self._owner()
+        query = "SELECT checksum, CAST(data AS BLOB) FROM records WHERE plant = ? AND key = ?"
+        try:
+            rows = db.execute(query, (owner, key)).fetchall()
+        except sqlite3.Error as error:
+            if not is_damage(error):
+                raise
+            return damage.of_record(self._plant_id, key)
+        for stored, data in rows:
+            is_intact = data is not None and stored == checksum(data, owner, key)
+            return bytes(data) if is_intact else damage.of_record(self._plant_id, key)
+        return None

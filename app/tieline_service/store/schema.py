@@ -2,9 +2,12 @@
 
 import sqlite3
 from collections.abc import Sequence
-from pathlib import Path
 
-from tieline_service.errors import StartupError
+from tieline_service.store.damage import checksum
+
+LOG = "tieline.db"
+TOKENS = "tokens.db"
+SERVICE = "service.db"
 
 _RECORDS = """
     CREATE TABLE records (
@@ -35,38 +38,49 @@ LOG_MIGRATIONS = (
     CREATE INDEX events_by_seq ON events (plant, seq);
     """,
     _RECORDS,
+    """
+    -- Old rows of these three tables get their checksums later, a span at a time (see `LogWriter.seal`).
+    ALTER TABLE frames ADD COLUMN previous INTEGER;
+    ALTER TABLE frames ADD COLUMN checksum INTEGER;
+    ALTER TABLE events ADD COLUMN previous INTEGER;
+    ALTER TABLE events ADD COLUMN previous_count INTEGER;
+    ALTER TABLE events ADD COLUMN checksum INTEGER;
+    ALTER TABLE checkpoints ADD COLUMN previous INTEGER;
+    ALTER TABLE checkpoints ADD COLUMN previous_fresh INTEGER;
+    ALTER TABLE checkpoints ADD COLUMN data_checksum INTEGER;
+    ALTER TABLE checkpoints ADD COLUMN checksum INTEGER;
+    CREATE INDEX checkpoint_heads ON checkpoints (
+        plant, seq, revision, fresh, lasting, written, previous, previous_fresh, data_checksum, checksum
+    );
+    -- A plant cannot run without its document, so each has a spare copy, under the negative of its number.
+    INSERT INTO revisions SELECT plant, -number, document FROM revisions;
+    ALTER TABLE revisions ADD COLUMN checksum INTEGER;
+    UPDATE revisions SET checksum = checksum(CAST(document AS BLOB), plant, number);
+    CREATE TABLE tips (plant INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL);
+    """,
 )
 
-SERVICE_MIGRATIONS = (_RECORDS,)
+TOKEN_MIGRATIONS = (
+    "CREATE TABLE tokens (id TEXT PRIMARY KEY, token BLOB NOT NULL);",
+    """
+    ALTER TABLE tokens ADD COLUMN checksum INTEGER;
+    UPDATE tokens SET checksum = checksum(CAST(token AS BLOB), id);
+    """,
+)
 
-TOKEN_MIGRATIONS = ("CREATE TABLE tokens (id TEXT PRIMARY KEY, token BLOB NOT NULL);",)
-
-
-def connect(path: Path, migrations: Sequence[str]) -> sqlite3.Connection:
-    """Opens the database and brings it to the latest schema."""
-    try:
-        connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
-        (version,) = connection.execute("PRAGMA user_version").fetchone()
-        if version < len(migrations):
-            _migrate(connection, migrations)
-    except sqlite3.Error as error:
-        raise StartupError(
-            f"{path} cannot be opened: {error}. Check its permissions and disk, or restore it from a backup."
-        ) from None
-    if version > len(migrations):
-        connection.close()
-        raise StartupError(
-            f"{path} has schema version {version}, and this release reads up to {len(migrations)}. "
-            "Upgrade Tieline, or use another --data-dir."
-        )
-    return connection
+MIGRATIONS: dict[str, Sequence[str]] = {LOG: LOG_MIGRATIONS, TOKENS: TOKEN_MIGRATIONS, SERVICE: (_RECORDS,)}
 
 
-def _migrate(db: sqlite3.Connection, migrations: Sequence[str]) -> None:
-    """The version is read under the write lock, as another process may be doing the same."""
+def version_of(db: sqlite3.Connection) -> int:
+    return int(db.execute("PRAGMA user_version").fetchone()[0])
+
+
+def migrate(db: sqlite3.Connection, migrations: Sequence[str]) -> None:
+    """One transaction. The version is read under its lock, as another process may be doing the same."""
+    db.create_function("checksum", -1, checksum)
     with db:
         db.execute("BEGIN IMMEDIATE")
-        (version,) = db.execute("PRAGMA user_version").fetchone()
+        version = version_of(db)
         for number, script in enumerate(migrations[version:], start=version + 1):
             for statement in script.split(";"):  # `executescript` would commit, and give up the lock.
                 db.execute(statement)

@@ -1,187 +1,148 @@
-"""The embedded back end: one SQLite database in WAL mode, with one thread writing and one reading."""
+"""The embedded back end: a folder of SQLite databases."""
 
 import asyncio
+import math
 import sqlite3
+import time
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from itertools import chain
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from tieline_service.errors import StartupError, StoreError
+from tieline_service.errors import Damaged, StartupError, StoreError
 from tieline_service.store import retention
-from tieline_service.store.base import Checkpoint, Entry, Event, Records
+from tieline_service.store.base import LAST_SEQ, Checkpoint, Entry, Event, LogEnd, Records
+from tieline_service.store.database import Database, LogDatabase
+from tieline_service.store.folder import Folder
+from tieline_service.store.reader import LogReader
 from tieline_service.store.records import SqliteRecords
-from tieline_service.store.schema import LOG_MIGRATIONS, connect
+from tieline_service.store.rows import Tip, found_tip, read_tips
 from tieline_service.store.token_file import TokenFile
+from tieline_service.store.writer import LogWriter
 
 T = TypeVar("T")
 
-_LAST_SEQ = 2**63 - 1
-_ROWS_PER_INSERT = 128
-_OF_PLANT = "plant = (SELECT key FROM plants WHERE id = ?)"
-_CHECKPOINTS = f"SELECT seq, revision, fresh, lasting, written, data FROM checkpoints WHERE {_OF_PLANT}"
+# History of format 1 is sealed for this long at the start, and again each time that retention runs.
+_SEALING_SECONDS = 0.2
+_MEASURE_RECORDS_SECONDS = 30.0
 
 
-class SqliteStore(TokenFile):
-    """Implements `Store`. Only the writing connection checkpoints the WAL."""
+class SqliteLog:
+    """Implements `Log`. `keys` has each plant's key in the tables, by its id."""
 
-    def __init__(self, data_dir: Path, fsync: bool = False) -> None:
-        super().__init__(data_dir)
-        self._lock = _lock_folder(data_dir)
-        try:
-            self._writer = connect(data_dir / "tieline.db", LOG_MIGRATIONS)
-        except StartupError:
-            self._lock.close()
-            raise
-        self._writer.execute("PRAGMA journal_mode = WAL")
-        self._writer.execute(f"PRAGMA synchronous = {'FULL' if fsync else 'NORMAL'}")
-        self._writer.execute(f"PRAGMA journal_size_limit = {64 * 1024 * 1024}")
-        self._reader = connect(data_dir / "tieline.db", LOG_MIGRATIONS)
-        self._reader.execute("PRAGMA query_only = ON")
-        self._keys: dict[str, int] = {}
-        self._write_thread = ThreadPoolExecutor(1, "store-write")
-        self._read_thread = ThreadPoolExecutor(1, "store-read")
-
-    async def close(self) -> None:
-        await asyncio.wrap_future(self._read_thread.submit(self._reader.close))
-        await asyncio.wrap_future(self._write_thread.submit(self._writer.close))
-        self._read_thread.shutdown()
-        self._write_thread.shutdown()
-        self._lock.close()
+    def __init__(self, database: Database, keys: Mapping[str, int]) -> None:
+        self._database = database
+        self._keys = keys
 
     def records(self, plant_id: str) -> Records:
-        return SqliteRecords(self, plant_id)
+        return SqliteRecords(self._database, plant_id, lambda: self._keys.get(plant_id))
 
-    async def read(self, work: Callable[[sqlite3.Connection], T]) -> T:
-        return await _run(self._read_thread, lambda: work(self._reader))
+    async def plant_ids(self) -> list[str]:
+        return sorted(self._keys)
 
-    async def write(self, work: Callable[[sqlite3.Connection], T]) -> T:
-        return await self._transact(lambda: work(self._writer))
+    async def revision(self, plant_id: str, number: int) -> bytes | None:
+        return await self._read(plant_id, lambda reader: reader.revision(number))
+
+    async def checkpoint(self, plant_id: str, seq: int | None = None) -> Checkpoint | None:
+        return await self._read(plant_id, lambda reader: reader.checkpoint(LAST_SEQ if seq is None else seq))
+
+    async def restarts(self, plant_id: str, start: int, stop: int) -> list[Checkpoint]:
+        return await self._read(plant_id, lambda reader: reader.restarts(start, stop))
+
+    async def first_seq(self, plant_id: str) -> int:
+        return await self._read(plant_id, LogReader.first_seq)
+
+    async def end(self, plant_id: str) -> LogEnd:
+        return await self._read(plant_id, LogReader.end)
+
+    async def frames(self, plant_id: str, start: int, stop: int | None = None) -> bytes:
+        return await self._read(
+            plant_id, lambda reader: reader.frames(start, LAST_SEQ if stop is None else stop)
+        )
+
+    async def events(self, plant_id: str, start: int, stop: int, limit: int | None = None) -> list[Event]:
+        return await self._read(plant_id, lambda reader: reader.events(start, stop, limit))
+
+    async def _read(self, plant_id: str, work: Callable[[LogReader], T]) -> T:
+        def read(db: sqlite3.Connection) -> T:
+            if (key := self._keys.get(plant_id)) is None:
+                return work(LogReader(db, Tip(0, plant_id)))  # No row has this key.
+            return work(LogReader(db, read_tips(db, key).get(key) or found_tip(db, key, plant_id)))
+
+        return await self._database.read(read)
+
+
+class SqliteStore(TokenFile, SqliteLog):
+    """Implements `Store`. A folder that it cannot use, or that has lost a database, is a StartupError."""
+
+    def __init__(self, data_dir: Path, fsync: bool = False) -> None:
+        TokenFile.__init__(self, data_dir)
+        self._writer = LogWriter()
+        self._plants: dict[str, int] = {}
+        self._untrimmable: set[int] = set()
+        self._record_bytes = 0
+        self._records_measured_at = -math.inf
+        try:
+            self._log = LogDatabase(Folder(data_dir), fsync, self._writer.forget)
+        except StoreError as error:
+            raise StartupError(str(error)) from None
+        SqliteLog.__init__(self, self._log, self._plants)
+        try:
+            self._load(Folder(data_dir))
+        except (StoreError, StartupError) as error:
+            self._log.close()
+            raise StartupError(str(error)) from None
+
+    async def close(self) -> None:
+        await asyncio.to_thread(self._log.close)
 
     async def append(self, entries: Sequence[Entry]) -> Mapping[str, StoreError]:
         try:
-            await self._transact(lambda: self._insert_entries(entries))
+            self._plants.update(await self._log.write(lambda db: self._writer.append(db, entries)))
         except StoreError as error:
-            return {entry.plant_id: error for entry in entries}
+            if not isinstance(error, Damaged) or len(entries) == 1:
+                return {entry.plant_id: error for entry in entries}
+            # A broken page may be in the way of only some plants.
+            return {name: why for entry in entries for name, why in (await self.append([entry])).items()}
         return {}
 
     async def delete(self, plant_id: str) -> None:
-        def unlink() -> None:
-            self._keys.pop(plant_id, None)
-            self._writer.execute("UPDATE plants SET id = NULL WHERE id = ?", (plant_id,))
-
-        await self._transact(unlink)
+        await self._log.write(lambda db: self._writer.delete(db, plant_id))
+        self._plants.pop(plant_id, None)
 
     async def expire(self, written_before: float, max_bytes: int) -> None:
-        while await self._transact(lambda: retention.trim_once(self._writer, written_before, max_bytes)):
+        await self._measure_records(max_bytes)
+        limits = written_before, max_bytes + self._record_bytes, self._untrimmable
+        while step := await self._log.read(lambda db: retention.next_step(db, *limits)):
+            try:
+                await self._take(step)
+            except Damaged:  # It is reported, and must not keep the other plants from being trimmed.
+                self._untrimmable.add(step.key)
+        deadline = time.monotonic() + _SEALING_SECONDS
+        while time.monotonic() < deadline and await self._log.write(self._writer.seal):
             pass
 
-    async def plant_ids(self) -> list[str]:
-        return [row[0] for row in await self._select("SELECT id FROM plants WHERE id NOT NULL ORDER BY id")]
+    def _load(self, folder: Folder) -> None:
+        for name in folder.names():
+            folder.open(name).close()
+        self._log.write_now(self._writer.mend_tips)
+        self._plants.update({tip.id: tip.plant for tip in self._log.write_now(self._writer.tips).values()})
+        deadline = time.monotonic() + _SEALING_SECONDS
+        with suppress(StoreError):  # It goes on later.
+            while self._log.write_now(self._writer.seal) and time.monotonic() < deadline:
+                pass
 
-    async def revision(self, plant_id: str, number: int) -> bytes | None:
-        query = f"SELECT document FROM revisions WHERE {_OF_PLANT} AND number = ?"
-        rows = await self._select(query, plant_id, number)
-        return rows[0][0] if rows else None
+    async def _take(self, step: retention.Step) -> None:
+        key, plant_id, seq, revision = step
+        if plant_id is None:
+            await self._log.write(lambda db: self._writer.purge(db, key))
+        else:
+            await self._log.write(lambda db: self._writer.cut(db, key, plant_id, seq, revision))
 
-    async def checkpoint(self, plant_id: str, seq: int | None = None) -> Checkpoint | None:
-        query = f"{_CHECKPOINTS} AND seq <= ? ORDER BY seq DESC LIMIT 1"
-        rows = await self._select(query, plant_id, _LAST_SEQ if seq is None else seq)
-        return _checkpoint(*rows[0]) if rows else None
-
-    async def restarts(self, plant_id: str, start: int, stop: int) -> list[Checkpoint]:
-        query = f"{_CHECKPOINTS} AND fresh AND seq >= ? AND seq < ? ORDER BY seq"
-        return [_checkpoint(*row) for row in await self._select(query, plant_id, start, stop)]
-
-    async def first_seq(self, plant_id: str) -> int:
-        rows = await self._select(f"SELECT min(seq) FROM checkpoints WHERE {_OF_PLANT}", plant_id)
-        return rows[0][0] or 0
-
-    async def frames(self, plant_id: str, start: int, stop: int | None = None) -> bytes:
-        # Joined inside SQLite: fetching each row would wait for the interpreter lock thousands of times.
-        blocks = f"SELECT data FROM frames WHERE {_OF_PLANT} AND seq >= ? AND seq < ? ORDER BY seq"
-        query = f"SELECT group_concat(hex(data), '') FROM ({blocks})"
-        rows = await self._select(query, plant_id, start, _LAST_SEQ if stop is None else stop)
-        return bytes.fromhex(rows[0][0] or "")
-
-    async def events(self, plant_id: str, start: int, stop: int, limit: int | None = None) -> list[Event]:
-        query = f"SELECT seq, data FROM events WHERE {_OF_PLANT} AND seq >= ? AND seq < ? ORDER BY seq, rowid"
-        rows = await self._select(f"{query} LIMIT ?", plant_id, start, stop, -1 if limit is None else limit)
-        return [Event(*row) for row in rows]
-
-    async def _select(self, query: str, *values: object) -> list[Any]:
-        return await _run(self._read_thread, lambda: self._reader.execute(query, values).fetchall())
-
-    async def _transact(self, work: Callable[[], T]) -> T:
-        def transaction() -> T:
-            try:
-                self._writer.execute("BEGIN")
-                result = work()
-                self._writer.execute("COMMIT")
-            except BaseException:
-                self._keys.clear()
-                self._writer.rollback()
-                with suppress(sqlite3.Error):  # On a full disk, this lets the WAL's space be used again.
-                    self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)")
-                raise
-            return result
-
-        return await _run(self._write_thread, transaction)
-
-    def _insert_entries(self, entries: Sequence[Entry]) -> None:
-        keyed = [(self._key(entry.plant_id), entry) for entry in entries]
-        self._insert("revisions", [(key, *row) for key, entry in keyed for row in entry.revisions])
-        self._insert("frames", [(key, *row) for key, entry in keyed for row in entry.blocks])
-        self._insert("events", [(key, *row) for key, entry in keyed for row in entry.events])
-        for key, entry in keyed:
-            for checkpoint in entry.checkpoints:
-                self._writer.execute("DELETE FROM checkpoints WHERE plant = ? AND NOT lasting", (key,))
-                self._insert("checkpoints", [(key, *checkpoint)])
-
-    def _insert(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:
-        """Many rows a statement, because each statement competes with the event loop for the interpreter."""
-        for start in range(0, len(rows), _ROWS_PER_INSERT):
-            some = rows[start : start + _ROWS_PER_INSERT]
-            marks = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
-            self._writer.execute(f"REPLACE INTO {table} VALUES {marks}", list(chain.from_iterable(some)))
-
-    def _key(self, plant_id: str) -> int:
-        if plant_id not in self._keys:
-            self._writer.execute("INSERT OR IGNORE INTO plants (id) VALUES (?)", (plant_id,))
-            found = self._writer.execute("SELECT key FROM plants WHERE id = ?", (plant_id,))
-            self._keys[plant_id] = found.fetchall()[0][0]
-        return self._keys[plant_id]
-
-
-async def _run(thread: ThreadPoolExecutor, work: Callable[[], T]) -> T:
-    try:
-        return await asyncio.get_running_loop().run_in_executor(thread, work)
-    except sqlite3.Error as error:
-        raise StoreError(
-            f"The log is not available ({error}). Check the disk of the data folder for space and faults."
-        ) from error
-
-
-def _checkpoint(seq: int, revision: int, fresh: int, lasting: int, written: float, data: bytes) -> Checkpoint:
-    return Checkpoint(seq, revision, bool(fresh), bool(lasting), written, data)
-
-
-def _lock_folder(data_dir: Path) -> sqlite3.Connection:
-    """SQLite's own file lock works on every system, and dies with the process."""
-    try:
-        data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        lock = sqlite3.connect(data_dir / "lock", timeout=1, isolation_level=None)
-        lock.execute("PRAGMA journal_mode = OFF")
-        lock.execute("BEGIN EXCLUSIVE")
-    except (OSError, sqlite3.Error) as error:
-        if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
-            raise StartupError(
-                f"The data folder {data_dir} is in use by another Tieline process. "
-                "Stop that one, or give this one its own --data-dir."
-            ) from None
-        raise StartupError(
-            f"{data_dir} cannot be the data folder: {error}. Choose another --data-dir."
-        ) from None
-    return lock
+    async def _measure_records(self, max_bytes: int) -> None:
+        """They have their own retention, so they do not count towards the limit. This visits each one."""
+        is_due = time.monotonic() - self._records_measured_at > _MEASURE_RECORDS_SECONDS
+        if is_due and await self._log.read(retention.used_bytes) > max_bytes:
+            self._records_measured_at = time.monotonic()
+            with suppress(Damaged):
+                self._record_bytes = await self._log.read(retention.record_bytes)

@@ -1,43 +1,44 @@
-"""Tokens in a database of their own, which `tieline token` can change beside a running service."""
+"""Tokens and the service's records, which `tieline token` can change beside a running service."""
 
-import asyncio
 import sqlite3
 import time
 from collections.abc import Sequence
-from contextlib import closing
 from pathlib import Path
 
 import msgspec
 
 from tieline_service.access.tokens import Token
-from tieline_service.errors import StartupError, StoreError
+from tieline_service.store import damage
+from tieline_service.store.damage import LOST_TOKEN, checksum
+from tieline_service.store.database import SharedDatabase
+from tieline_service.store.folder import Folder
 from tieline_service.store.records import SqliteRecords
-from tieline_service.store.schema import SERVICE_MIGRATIONS, TOKEN_MIGRATIONS, connect
-from tieline_service.store.service_file import SharedDatabase
+from tieline_service.store.schema import SERVICE, TOKENS
 
 
 class TokenFile:
+    """Implements `ServiceStore`."""
+
     def __init__(self, data_dir: Path) -> None:
-        self._path = data_dir / "tokens.db"
-        self.service_records = SqliteRecords(SharedDatabase(data_dir / "service.db", SERVICE_MIGRATIONS))
-        self._version: object = None
+        self._folder = Folder(data_dir)
+        self.service_records = SqliteRecords(SharedDatabase(self._folder, SERVICE))
+        self._token_database = SharedDatabase(self._folder, TOKENS)
+        self._path = data_dir / TOKENS
+        self._version: object = object()
         self._tokens: Sequence[Token] = ()
 
     async def tokens(self) -> Sequence[Token]:
-        try:
-            version = self._current_version()
-            if version != self._version:
-                self._tokens = await asyncio.to_thread(self._read) if version else ()
-                self._version = version
-        except (OSError, sqlite3.Error, StartupError) as error:
-            raise StoreError(f"The tokens cannot be read: {error}") from error
+        if (version := self._current_version()) != self._version:
+            self._tokens = await self._token_database.read(read_tokens) if self._folder.has(TOKENS) else ()
+            self._version = version
         return self._tokens
 
     async def put_token(self, token: Token) -> None:
-        try:
-            await asyncio.to_thread(self._write, token)
-        except sqlite3.Error as error:
-            raise StoreError(f"{self._path} cannot be written: {error}. Check the disk.") from error
+        data = msgspec.json.encode(token)
+        row = token.id, data, checksum(data, token.id)
+        await self._token_database.write(
+            lambda db: db.execute("REPLACE INTO tokens VALUES (?, ?, ?)", row).close()
+        )
 
     async def close(self) -> None:
         """No connection is held between calls."""
@@ -47,15 +48,20 @@ class TokenFile:
             status = self._path.stat()
         except FileNotFoundError:
             return None
+        except OSError:
+            return object()  # Reading it gives the reason.
         # File times are coarse: a file changed this recently may change again under the same time.
         return object() if abs(time.time() - status.st_mtime) < 2 else (status.st_ino, status.st_mtime_ns)
 
-    def _read(self) -> list[Token]:
-        with closing(connect(self._path, TOKEN_MIGRATIONS)) as connection:
-            rows = connection.execute("SELECT token FROM tokens").fetchall()
-        return sorted((msgspec.json.decode(row[0], type=Token) for row in rows), key=lambda t: t.created)
 
-    def _write(self, token: Token) -> None:
-        self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with closing(connect(self._path, TOKEN_MIGRATIONS)) as connection:
-            connection.execute("REPLACE INTO tokens VALUES (?, ?)", (token.id, msgspec.json.encode(token)))
+def read_tokens(db: sqlite3.Connection) -> list[Token]:
+    """The file is made for its first token, so one without any has lost them."""
+    tokens = []
+    for token_id, data, stored in db.execute(
+        "SELECT id, CAST(token AS BLOB), checksum FROM tokens"
+    ).fetchall():
+        if stored == checksum(data or b"", token_id):
+            tokens.append(msgspec.json.decode(data, type=Token))
+        else:
+            damage.of_token(token_id)
+    return sorted(tokens, key=lambda token: token.created) or [LOST_TOKEN]

@@ -209,7 +209,7 @@ async def test_a_lost_message_is_reported_instead_of_shifting_the_frames(open_st
             await append(store, frames(seq, b"x"))
         stream = store.logs["a"].stream
         await stream.erase(3)
-        with pytest.raises(StoreError, match="damaged at message 2"):
+        with pytest.raises(StoreError, match="frames at seq 1 is damaged"):
             async with asyncio.timeout(60):
                 while await store.frames("a", 0) == b"xxx":  # Until every replica has lost it.
                     pass

@@ -45,7 +45,13 @@ def test_a_cheap_plant_has_only_lasting_checkpoints_and_a_costly_one_recovers_in
     assert [seq for seq, is_lasting in taken.items() if is_lasting] == [8192, 16_384]
 
 
-def test_history_goes_back_past_an_unreadable_checkpoint_or_says_that_it_cannot(server, plant_id):
+def test_a_costly_plant_keeps_every_checkpoint_that_its_allowance_pays_for():
+    taken = checkpoints(335_000, 0.0009, 0.02, 20_000)
+    assert all(list(taken.values())[1:]) and set(np.diff(list(taken))) == {1396}
+
+
+def test_history_goes_back_past_an_unreadable_checkpoint_or_says_that_it_cannot(start_server, plant_id):
+    server = start_server()
     server.register(plant_id, LAGGED)
     t, Y = simulate(LAGGED, 10_001)
     with Client(server.url) as client, client.feed(plant_id) as feed:

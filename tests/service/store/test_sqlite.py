@@ -30,9 +30,11 @@ class TestSqlite(StoreContract):
 
 
 @synchronous
-async def test_a_failed_group_stores_nothing_and_can_be_tried_again(open_store):
+async def test_a_failed_group_stores_nothing_and_can_be_tried_again(open_store, tmp_path):
     async with open_store() as store:
-        failures = await store.append([creation("a"), Entry("b", blocks=[Block(0, None)])])
+        refusing = "CREATE TRIGGER refusing BEFORE INSERT ON frames BEGIN SELECT RAISE(ABORT, 'no'); END"
+        query(tmp_path, refusing)
+        failures = await store.append([creation("a"), Entry("b", blocks=[Block(0, b"x")])])
         assert set(failures) == {"a", "b"}
         assert await store.plant_ids() == []
         await append(store, creation("a"))
@@ -59,7 +61,8 @@ async def test_migrations_run_once_and_a_later_schema_is_refused(open_store, tmp
         await fill(store, "a")
     later = (*schema.LOG_MIGRATIONS, "ALTER TABLE plants ADD COLUMN note TEXT DEFAULT 'new';")
     for _ in range(2):
-        schema.connect(tmp_path / "tieline.db", later).close()
+        with closing(sqlite3.connect(tmp_path / "tieline.db", isolation_level=None)) as db:
+            schema.migrate(db, later)
     assert query(tmp_path, "SELECT id, note FROM plants") == [("a", "new")]
     with pytest.raises(StartupError, match="Upgrade Tieline"):
         SqliteStore(tmp_path)
@@ -74,7 +77,8 @@ def test_a_file_that_is_no_database_is_refused_and_left_alone(tmp_path):
 
 @pytest.mark.parametrize(("fsync", "level"), [(False, 1), (True, 2)])
 @synchronous
-async def test_fsync_chooses_the_synchronous_level(tmp_path, fsync, level):
+async def test_fsync_chooses_the_synchronous_level_and_macos_flushes_its_drive(tmp_path, fsync, level):
     store = SqliteStore(tmp_path, fsync)
-    assert store._writer.execute("PRAGMA synchronous").fetchone() == (level,)
+    settings = "SELECT * FROM pragma_synchronous, pragma_fullfsync"
+    assert await store._log.write(lambda db: db.execute(settings).fetchone()) == (level, 1)
     await store.close()

@@ -11,7 +11,7 @@ import random
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from nats.aio.client import Client
 from nats.aio.msg import Msg
@@ -33,8 +33,18 @@ _WATCH_SECONDS = 0.05
 _REDIAL_SECONDS = 0.25
 # The server's limit on a message includes its headers.
 _HEADER_BYTES = 1024
+_LEAST_BYTES = 4096
 _MOST_BYTES = 1024 * 1024
 _OLDEST_SERVER = (2, 11)
+
+
+class _Client(Client):
+    """The server states an account's own limit only after the login, in an INFO that the library ignores."""
+
+    async def _process_info(self, info: dict[str, Any], initial_connection: bool = False) -> None:
+        if (limit := info.get("max_payload", 0)) > 0:
+            self._max_payload = limit
+        await super()._process_info(info, initial_connection)
 
 
 class Connection:
@@ -190,7 +200,7 @@ class Connection:
         self.refusal = refusal
 
     async def _dial(self, address: Address) -> Client:
-        client = Client()
+        client = _Client()
         errors: list[Exception] = []
 
         async def note(error: Exception) -> None:
@@ -213,7 +223,8 @@ class Connection:
                     tls_hostname=address.tls_name,
                     **self._options,
                 )
-                _check_version(client, address)
+                await client.flush()  # The second INFO comes before this answer.
+                _check_server(client, address)
                 for subject, handler in self._handlers.items():
                     await client.subscribe(subject, cb=handler)
         except Exception as error:
@@ -238,11 +249,16 @@ class Connection:
         task.add_done_callback(self._tasks.discard)
 
 
-def _check_version(client: Client, address: Address) -> None:
+def _check_server(client: Client, address: Address) -> None:
     version = client.connected_server_version
     if (version.major, version.minor) < _OLDEST_SERVER:
         raise StartupError(
             f"NATS at {address} is version {version.major}.{version.minor}, and 2.11 is needed. Upgrade it."
+        )
+    if client.max_payload < _LEAST_BYTES:
+        raise StartupError(
+            f"NATS at {address} allows this account messages of {client.max_payload} bytes. "
+            f"Raise its max_payload to at least {_LEAST_BYTES}."
         )
 
 

@@ -15,11 +15,11 @@ from tieline_service.store.base import Entry, Revision
 class OwnedLog:
     """`size` is that of its history when retention last looked."""
 
-    def __init__(self, key: str, stream: Stream, writer: Writer) -> None:
+    def __init__(self, plant_id: str, key: str, stream: Stream, writer: Writer) -> None:
         self.key = key
         self.stream = stream
         self.writer = writer
-        self.reader = Reader(stream, lambda: writer.tip)
+        self.reader = Reader(stream, plant_id, writer)
         self.size = 0
         self._offered: Entry | None = None
         self._purged = 0
@@ -38,6 +38,13 @@ class OwnedLog:
         self.size = self.writer.tip.size - first.offset
         return await self.reader.lasting_from(first.position + 1)
 
+    async def fit(self) -> None:
+        """Keeps half of a stream with a `max_bytes` free: by raising that, or else by cutting history."""
+        room = await self.stream.make_room(2 * self.size) // 2
+        while self.size > room and (place := await self.next_cut()):
+            self.reader.floor = place.position
+            self.size = self.writer.tip.size - place.offset
+
     async def reclaim(self) -> None:
         """Frees the space of what lies below the reader's floor, and of superseded checkpoints."""
         if self.reader.floor > self._purged and (first := await self.reader.first()):
@@ -45,8 +52,8 @@ class OwnedLog:
             await self.stream.purge_before(first.first_position)
             self._purged = first.position
         while superseded := self.writer.superseded:
-            if message := await self.stream.at(superseded[0]):
-                for position in range(message.position - label_of(message).parts, message.position + 1):
+            if label := label_of(await self.stream.at(superseded[0])):
+                for position in range(superseded[0] - label.parts, superseded[0] + 1):
                     await self.stream.erase(position)
             del superseded[0]
 
@@ -82,4 +89,5 @@ async def expire(logs: Sequence[OwnedLog], written_before: float, max_bytes: int
         await consider(index)
     for log in logs:
         with suppress(StoreError):
+            await log.fit()
             await log.reclaim()

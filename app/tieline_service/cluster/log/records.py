@@ -7,15 +7,16 @@ A record is one message, or several `part` messages and a last one whose subject
     claim            nothing but a new writer
 
 A record exists once its last message does. Parts that have none after them are never read.
+A message that fails its checksum counts as lost, and the labels of later ones show that it is missing.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import msgspec
 
-from tieline_service.cluster.jetstream.stream import Stored
-from tieline_service.errors import StoreError
+from tieline_service.cluster.jetstream.stream import LABEL, Stored
 from tieline_service.store.base import Block, Checkpoint, Entry, Event, Revision
 
 PART, PASSING, CLAIM = "part", "passing", "claim"
@@ -25,9 +26,8 @@ WITH_FRESH = "commit.*.1.*.*"
 WITH_EVENTS = "commit.*.*.1.*"
 WITH_REVISIONS = "commit.*.*.*.1"
 
-HEADER = "Tieline"
 # What JetStream stores with each message beside its data: subject, headers and framing.
-_MESSAGE_OVERHEAD = 240
+_MESSAGE_OVERHEAD = 270
 
 
 class Record(msgspec.Struct, array_like=True):
@@ -59,13 +59,20 @@ class Mark(NamedTuple):
 
 
 class Label(msgspec.Struct, array_like=True, frozen=True):
-    """The header of a message, as JSON. `before` is the tip before it; `parts` counts those it completes."""
+    """The header of a message, as JSON. `before` is the tip before it; `parts` counts those it completes.
+
+    `events_at` is the position of the last commit with events before it, or 0 if that is not known.
+    """
 
     writer: str
     before: Tip
     parts: int
     size: int
     mark: Mark | None
+    events_at: int = 0
+
+    def events_after(self, subject: str, position: int) -> int:
+        return position if subject.split(".")[3:4] == ["1"] else self.events_at
 
     def after(self, subject: str, position: int) -> Tip:
         tip = self.before
@@ -90,24 +97,18 @@ _labels = msgspec.json.Decoder(Label)
 _records = msgspec.msgpack.Decoder(Record)
 
 
-def label_of(message: Stored) -> Label:
-    try:
-        return _labels.decode(message.headers.get(HEADER, ""))
-    except msgspec.DecodeError:
-        raise damaged(message.position) from None
+def label_of(message: Stored | None) -> Label | None:
+    """None if the message is lost or damaged."""
+    with suppress(msgspec.DecodeError):
+        if message and message.is_intact:
+            return _labels.decode(message.headers.get(LABEL, ""))
+    return None
 
 
-def decode(data: bytes, position: int) -> Record:
-    try:
+def decode(data: bytes) -> Record | None:
+    with suppress(msgspec.DecodeError):
         return _records.decode(data)
-    except msgspec.DecodeError:
-        raise damaged(position) from None
-
-
-def damaged(position: int) -> StoreError:
-    return StoreError(
-        f"The plant's stream is damaged at message {position}. Restore it from a backup, or delete the plant."
-    )
+    return None
 
 
 def messages_of(entry: Entry, limit: int) -> Iterator[Outgoing]:

@@ -10,8 +10,8 @@ from collections import deque
 
 import msgspec
 
-from tieline_service.cluster.jetstream.stream import WRONG_POSITION, Refused, Stream
-from tieline_service.cluster.log.records import CLAIM, HEADER, Label, Outgoing, Tip, label_of, messages_of
+from tieline_service.cluster.jetstream.stream import LABEL, WRONG_POSITION, Refused, Stream
+from tieline_service.cluster.log.records import CLAIM, Label, Outgoing, Tip, label_of, messages_of
 from tieline_service.errors import Fenced, StoreError
 from tieline_service.store.base import Entry
 
@@ -21,8 +21,9 @@ _PATIENCE_SECONDS = 1.0
 class Writer:
     """Continues a log from its end. `superseded` lists the passing checkpoints that may now be erased."""
 
-    def __init__(self, stream: Stream, position: int = 0, tip: Tip | None = None) -> None:
+    def __init__(self, stream: Stream, position: int = 0, tip: Tip | None = None, events_at: int = 0) -> None:
         self.tip = tip or Tip()
+        self.events_at = events_at
         self.superseded: list[int] = []
         self.commits_since_checkpoint = 0
         self._stream = stream
@@ -34,9 +35,19 @@ class Writer:
     @classmethod
     async def at_end_of(cls, stream: Stream) -> "Writer":
         """What was read may be out of date; if it is, the first write is fenced."""
-        if (last := await stream.last()) is None:
-            return cls(stream)
-        return cls(stream, last.position, label_of(last).after(last.subject, last.position))
+        stored = await stream.positions()
+        message = await stream.last()
+        position = message.position if message else 0
+        end = max(position, stored.stop - 1)
+        while (label := label_of(message)) is None and position > stored.start:
+            position -= 1
+            message = await stream.at(position)
+        if message is None or label is None:
+            return cls(stream, end, Tip(commit=end))
+        tip = label.after(message.subject, position)
+        if position < end:  # What is lost may have been a commit, so readers must miss it.
+            tip = tip._replace(commit=end)
+        return cls(stream, end, tip, label.events_after(message.subject, position))
 
     def add_claim(self) -> None:
         self._queue.append(Outgoing(CLAIM))
@@ -56,10 +67,10 @@ class Writer:
 
     async def _send_first(self) -> None:
         message = self._queue[0]
-        label = Label(self._id, self.tip, message.parts, message.size, message.mark)
+        label = Label(self._id, self.tip, message.parts, message.size, message.mark, self.events_at)
         headers = {
             "Nats-Expected-Last-Sequence": str(self._position),
-            HEADER: msgspec.json.encode(label).decode(),
+            LABEL: msgspec.json.encode(label).decode(),
         }
         try:
             await self._stream.publish(message.subject, message.data, headers)
@@ -77,12 +88,13 @@ class Writer:
         if reached == position - 1:
             raise StoreError("JetStream has not yet decided on an earlier append. This passes by itself.")
         found = last if reached == position else await self._stream.at(position)
-        if found is None or label_of(found).writer != self._id:
+        if (label := label_of(found)) is None or label.writer != self._id:
             raise moved()
 
     def _advance(self, message: Outgoing, label: Label) -> None:
         self._position += 1
         self.tip = label.after(message.subject, self._position)
+        self.events_at = label.events_after(message.subject, self._position)
         if label.before.passing not in (0, self.tip.passing):
             self.superseded.append(label.before.passing)
         self.commits_since_checkpoint = 0 if message.mark else self.commits_since_checkpoint + 1
