@@ -1,8 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --quiet
 # The first use would compile the kernel too, but in silence, and in several processes at once.
 KERNEL := $(BIN)/python -c "import tieline.kernel, tieline.tracker; tieline.kernel.load()"
+
+# Without cached byte code, each of the tests' processes would compile its sources anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test lint bench
 
@@ -14,7 +17,7 @@ demo: install
 
 test: .venv/.dev
 	$(KERNEL)
-	$(BIN)/pytest --numprocesses 3 --dist worksteal
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -30,9 +33,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.run: pyproject.toml constraints.txt | $(BIN)/python
-	$(PIP) --editable '.[equations]'
+	$(PIP) --constraint constraints.txt --editable '.[equations]'
 	@touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(PIP) --editable '.[dev]'
+	$(PIP) --constraint constraints.txt --editable '.[dev]'
 	@touch $@ .venv/.run

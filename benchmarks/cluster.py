@@ -206,9 +206,9 @@ class Fleet:
         """Seconds from the signal until every plant has acknowledged a frame sent after the process ended."""
         began = time.perf_counter()
         process.send_signal(how)
-        await eventually(lambda: process.poll() is not None)
+        await eventually(lambda: process.poll() is not None, pause=0.02)
         sent = self.sent
-        await eventually(lambda: all(feed.seq >= sent for feed in self.feeds))
+        await eventually(lambda: all(feed.seq >= sent for feed in self.feeds), pause=0.02)
         return time.perf_counter() - began
 
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import zlib
@@ -59,9 +60,18 @@ def plant_id(request):
     )
 
 
+def pytest_configure():
+    gc.set_threshold(10_000)  # As the `tieline` command does.
+
+
 def pytest_collection_modifyitems(items):
-    """Tests with a time limit of their own are the long ones. They go first, so that none runs on alone."""
-    items.sort(key=lambda item: item.get_closest_marker("timeout") is None)
+    """The library's tests go last: they are short and never wait, so they keep every core busy to the end."""
+    items.sort(key=lambda item: item.nodeid.startswith("tests/core/"))
+
+
+def pytest_collection_finish():
+    """Spares every later garbage collection a walk through all that the tests have imported."""
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -17,6 +17,12 @@ def run_async(main: Coroutine[Any, Any, T]) -> T:
     return uvloop.run(main)
 
 
+def run_with_datagrams(main: Coroutine[Any, Any, T]) -> T:
+    """Windows' default loop stops reading a UDP port for good once a peer has refused a datagram from it."""
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        return runner.run(main)
+
+
 async def until_first_ends(*work: Coroutine[Any, Any, object]) -> None:
     """Runs all until one returns or raises, and then cancels the others."""
     tasks = [asyncio.create_task(each) for each in work]

@@ -1,11 +1,13 @@
 """Feeds and subscribers that run through failures, and the check that they lost and repeated nothing."""
 
 import asyncio
+import math
 import random
 from contextlib import asynccontextmanager
 
 import numpy as np
 
+from tests.support.patience import pauses
 from tests.support.samples import (
     LAGGED,
     T0,
@@ -20,10 +22,10 @@ from tests.support.server import of_type
 from tieline_service.demo.scenes import Scene
 
 
-async def eventually(condition, seconds=120, pause=0.02):
-    async with asyncio.timeout(seconds):
-        while not condition():  # noqa: ASYNC110
-            await asyncio.sleep(pause)
+async def eventually(condition, progress=lambda: None, pause=math.inf):
+    waits = pauses(progress=progress)
+    while not condition():  # noqa: ASYNC110
+        await asyncio.sleep(min(next(waits), pause))
 
 
 class Load:
@@ -50,7 +52,9 @@ class Load:
                 await sending
                 await self.feed.flush()
                 last = {"estimate": self.sent - 1, "settled": self.sent - 1 - lag}
-                await eventually(lambda: listening.done() or self.heard.items() >= last.items(), 40)
+                await eventually(
+                    lambda: listening.done() or self.heard.items() >= last.items(), self.heard.copy
+                )
                 assert not listening.done(), listening.exception()
             finally:
                 listening.cancel()

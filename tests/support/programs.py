@@ -21,7 +21,7 @@ def program(*names):
 
 def run(*command, **options):
     """What the command printed. It must succeed."""
-    done = subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
+    done = subprocess.run(command, capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 

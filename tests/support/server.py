@@ -12,15 +12,16 @@ import httpx
 from prometheus_client.parser import text_string_to_metric_families
 from websockets.sync.client import connect
 
+from tests.support.patience import STEP_SECONDS, pauses
+
 TIELINE = [sys.executable, "-m", "tieline_service"]
 
 
-def wait_until(condition, seconds=60):
+def wait_until(condition, seconds=STEP_SECONDS):
     """The first true value of `condition()`."""
-    deadline = time.monotonic() + seconds
+    waits = pauses(seconds)
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"still false after {seconds} s"
-        time.sleep(0.02)
+        time.sleep(next(waits))
     return value
 
 
@@ -32,16 +33,22 @@ def environment(**settings):
 
 def run_tieline(*arguments, **settings):
     command = [*TIELINE, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=120, env=environment(**settings))
+    return subprocess.run(command, capture_output=True, text=True, env=environment(**settings))
 
 
 class Server:
-    """Keywords are settings, such as `max_plants=2`. A second `start` keeps the port and the data."""
+    """Keywords are settings, such as `max_plants=2`. A second `start` keeps the port and the data.
 
-    def __init__(self, folder, *arguments, **settings):
+    `prelude` is Python that the process runs first.
+    """
+
+    def __init__(self, folder, *arguments, prelude=None, **settings):
         Path(folder).mkdir(parents=True, exist_ok=True)
         self.data_dir = Path(settings.pop("data_dir", Path(folder) / "data"))
         self.log_path = Path(folder) / "server.log"
+        self.program = (
+            [sys.executable, "-c", f"{prelude}\nimport tieline_service.__main__"] if prelude else TIELINE
+        )
         self.arguments = [str(each) for each in arguments]
         self.settings = settings
         self.variables = {}
@@ -55,7 +62,15 @@ class Server:
         self.kill()
 
     def start(self, ready=True):
-        command = [*TIELINE, "serve", "--port", str(self.port), "--data-dir", self.data_dir, *self.arguments]
+        command = [
+            *self.program,
+            "serve",
+            "--port",
+            str(self.port),
+            "--data-dir",
+            self.data_dir,
+            *self.arguments,
+        ]
         known = len(self.logs("listening"))
         with self.log_path.open("ab") as log:
             variables = environment(**self.settings) | self.variables
@@ -63,13 +78,13 @@ class Server:
         try:
             self._connect(wait_until(lambda: self._alive() and self.logs("listening")[known:])[0]["url"])
             if ready:  # The very first start also compiles the kernel.
-                wait_until(lambda: self._alive() and self.http.get("/readyz").status_code == 200, 170)
+                wait_until(lambda: self._alive() and self.http.get("/readyz").status_code == 200)
         except BaseException:
             self.kill()
             raise
         return self
 
-    def stop(self, seconds=30):
+    def stop(self, seconds=STEP_SECONDS):
         """Sends SIGTERM, and returns the exit status."""
         self.process.send_signal(signal.SIGTERM)
         return self.process.wait(seconds)
@@ -112,7 +127,8 @@ class Server:
     def socket(self, path, token=None, **options):
         """A blocking WebSocket, for example to "north/stream?topics=estimate"."""
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-        options = {"proxy": None, "max_queue": None, "close_timeout": 1, "open_timeout": 60, **options}
+        limits = {"max_queue": None, "close_timeout": 1, "open_timeout": STEP_SECONDS, "ping_interval": None}
+        options = {"proxy": None, **limits, **options}
         return connect(f"{self.ws_url}/v1/plants/{path}", additional_headers=headers, **options)
 
     def metric(self, name, **labels):
@@ -128,7 +144,7 @@ class Server:
         # An idle connection could be closed by the service just as a request went out on it.
         limits = httpx.Limits(max_keepalive_connections=0)
         self.http = httpx.Client(
-            base_url=url, headers=headers, timeout=120, limits=limits, trust_env=False, verify=False
+            base_url=url, headers=headers, timeout=STEP_SECONDS, limits=limits, trust_env=False, verify=False
         )
 
     def _alive(self):
@@ -136,7 +152,7 @@ class Server:
         return True
 
 
-def receive(socket, seconds=60):
+def receive(socket, seconds=STEP_SECONDS):
     """The next JSON message, which must be strict."""
     return json.loads(socket.recv(seconds), parse_constant=_refuse_constant)
 

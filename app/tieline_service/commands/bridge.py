@@ -30,11 +30,10 @@ def bridge(
     token: Annotated[str | None, typer.Option(envvar="TIELINE_TOKEN", help="The service's token.")] = None,
 ) -> None:
     """Carry values from C37.118, OPC UA and IEC 104 sources to a plant, until stopped."""
-    import asyncio
-
     from tieline_service.bridge.bridge import run_until_signal
     from tieline_service.bridge.config import load_config
     from tieline_service.logs import configure_logs
+    from tieline_service.loop import run_with_datagrams
 
     if discover:
         configure_logs("warning", "text")
@@ -43,21 +42,20 @@ def bridge(
         raise TielineError("an address and --output go with --discover. To run, give a configuration file")
     else:
         configure_logs("info", "auto")
-        asyncio.run(run_until_signal(load_config(Path(config)), token))
+        run_with_datagrams(run_until_signal(load_config(Path(config)), token))
 
 
 def _discover(target: str, output: Path | None) -> None:
-    import asyncio
-
     from tieline_service.bridge.config import load_config, source_at
     from tieline_service.bridge.discovery import discover, starter
     from tieline_service.commands._summary import aligned
     from tieline_service.commands._tables import whole_file
+    from tieline_service.loop import run_with_datagrams
 
     if output and output.is_file():
         raise TielineError(f"{output} exists. Name a new file")
     sources = {"source": source_at(target)} if "://" in target else load_config(Path(target)).sources
-    found = {name: asyncio.run(discover(source, sources)) for name, source in sources.items()}
+    found = {name: run_with_datagrams(discover(source, sources)) for name, source in sources.items()}
     rows = [[tag.name, tag.unit, tag.label, f"{tag.value:.9g}"] for tags in found.values() for tag in tags]
     print(aligned([["Tag", "Unit", "Label", "Value"], *rows], text_columns=3), end="\n\n", file=sys.stderr)
     with whole_file(output) as stream:

@@ -1,9 +1,9 @@
 """A bridge in the test's own event loop, so that the test can play its sources."""
 
 import asyncio
-import time
 from contextlib import asynccontextmanager, suppress
 
+from tests.support.patience import pauses
 from tieline_service.bridge.bridge import run_bridge
 from tieline_service.bridge.config import load_config
 from tieline_service.bridge.outlet import Gate, Outlet, PlantOutline
@@ -24,12 +24,11 @@ async def bridging(folder, server, plant_id, sources):
             await bridge
 
 
-async def until(condition, seconds=60):
+async def until(condition):
     """The first true value of `condition()`, which may block."""
-    deadline = time.monotonic() + seconds
-    while not (value := await asyncio.to_thread(condition)):
-        assert time.monotonic() < deadline, f"still false after {seconds} s"
-        await asyncio.sleep(0.05)
+    waits = pauses()
+    while not (value := await asyncio.to_thread(condition)):  # noqa: ASYNC110
+        await asyncio.sleep(next(waits))
     return value
 
 

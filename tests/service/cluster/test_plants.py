@@ -28,13 +28,18 @@ from tieline_service.cluster.registry import Listing, Placement
 from tieline_service.names import TOPICS
 
 MIB = 1024 * 1024
+# A stalled subscriber answers no ping. On a slow machine that would close it before its queue has filled.
+NO_PINGS = """
+import functools, uvicorn
+uvicorn.Config.__init__ = functools.partialmethod(uvicorn.Config.__init__, ws_ping_interval=None)
+"""
 
 
 @pytest.fixture(scope="module")
 def pair(nats, tmp_path_factory):
     settings = {"lease_seconds": 60, "silence_seconds": 3600, "max_queue_bytes": 4 * MIB, "max_states": 10}
     with Nodes(tmp_path_factory.mktemp("pair"), nats.url, **settings) as nodes:
-        nodes.add(2)
+        nodes.add(2, prelude=NO_PINGS)
         nodes.wait_for_members()
         yield nodes
         assert nodes.errors() == []
@@ -67,7 +72,8 @@ def test_frames_and_records_pass_through_the_other_node(north):
         assert receive(feed)["code"] == "bad_frame"
         for frame in frames[150:]:
             feed.send(json.dumps(frame))
-        wait_until(lambda: receive(feed)["seq"] == 599)
+        while receive(feed)["seq"] < 599:
+            pass
         records = receive_until(stream, "settled", 587)
         status = other.status("north")
     assert_records_match(of_type(records, "estimate"), expected.live)

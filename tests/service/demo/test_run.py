@@ -48,14 +48,14 @@ def test_the_demo_avoids_a_busy_port_shows_estimates_and_leaves_nothing(server, 
         url = re.search(r"http://\S+", process.stdout.readline())[0]
         assert url != server.url
         await_peaks(process, LIVING)
-        with httpx.Client(base_url=url, trust_env=False, timeout=60) as http:
+        with httpx.Client(base_url=url, trust_env=False, timeout=None) as http:
             assert http.get("/demo/truth").json() == ["demo-living", "demo-kundur", "demo-wscc9"]
             query = {"topic": "settled", "after": 499, "limit": 100, "every": 4}
             settled = http.get("/v1/plants/demo-kundur/history", params=query).json()
             span = {"start": settled[0]["t"], "stop": settled[-1]["t"], "every": 4}
             truth = http.get("/demo/truth/demo-kundur", params=span).json()
         process.send_signal(signal.SIGINT)
-        _, errors = process.communicate(timeout=30)
+        _, errors = process.communicate()
 
     assert (process.returncode, errors, list(tmp_path.iterdir())) == (0, "", [])
     assert truth["seq"] == [record["seq"] for record in settled]
@@ -70,7 +70,7 @@ def test_the_demo_feeds_a_running_service_and_names_what_that_lacks(start_server
     with demo(tmp_path, "--url", server.url) as process:
         await_peaks(process, r"demo-living is left out.*pip install 'tieline\[equations\]'")
         process.terminate()
-        _, errors = process.communicate(timeout=30)
+        _, errors = process.communicate()
     assert (process.returncode, errors) == (0, "")
     assert server.status("demo-wscc9")["seq"] >= 1200
     assert server.http.get("/demo/truth").json() == []
