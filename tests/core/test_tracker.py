@@ -22,6 +22,7 @@ PLANTS = {
     "walk": lambda: quadruple_tank(
         (0.43, 0.34), spectrum=SHORT, estimator={"input_model": "random_walk", "input_step": 0.2}
     ),
+    "adaptive": lambda: quadruple_tank((0.43, 0.34), spectrum=SHORT, estimator={"input_model": "adaptive"}),
     "static": lambda: Plant.from_dict({"H": [[1, 0], [0, 1], [1, 1]], "R": 1e-3, "spectrum": SHORT}),
     "one_output": lambda: quadruple_tank((0.7, 0.6), C=[[0.5, 0, 0, 0]], spectrum=SHORT),
 }
@@ -42,7 +43,7 @@ def eventful(plant, count=700):
 def numbers(updates):
     """Every number that the updates hold, by name, and their events."""
     found = {}
-    for topic, names in (("live", "t x f x_std f_std flags"), ("settled", "t x d x_std d_std flags")):
+    for topic, names in (("live", "t x f s x_std f_std s_std flags"), ("settled", "t x d s x_std d_std s_std flags")):
         parts = [getattr(update, topic) for update in updates]
         found[topic] = np.concatenate([part.seq + np.arange(len(part)) for part in parts])
         for name in names.split():
@@ -101,6 +102,21 @@ def test_a_checkpoint_of_format_1_continues_as_it_did(name):
     )
     assert_allclose(update.settled.d, saved["d"], rtol=1e-7, atol=1e-7)
     assert_allclose(update.spectra[-1].d, saved["spectrum"], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize(("name", "alarms"), [("format_2_adaptive_lossy", 1), ("format_2_nonlinear", 0)])
+def test_every_number_continues_from_format_2(name, alarms):
+    """Both were saved while a channel was missing, with other losses in the smoother's window."""
+    data, saved = (STORED / f"{name}.checkpoint").read_bytes(), np.load(STORED / f"{name}.npz")
+    assert unpack(data)[0] == 2
+    tracker = Tracker.restore(Plant.load(STORED / f"{name}.json"), data)
+    assert len(tracker.alarms) == alarms
+    updates = [tracker.process(saved["t"], saved["y"]), tracker.flush()]
+    found, events = numbers(updates)
+    assert [alarm.id for alarm in tracker.alarms] == list(saved["alarms"])
+    assert [f"{seq} {code}" for seq, _, code, _ in events] == list(saved["events"])
+    for key in saved.keys() - {"t", "y", "alarms", "events"}:
+        assert_allclose(found[key], saved[key], rtol=1e-7, atol=1e-7, err_msg=key)
 
 
 def test_a_checkpoint_that_does_not_fit_is_refused():
