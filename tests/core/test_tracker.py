@@ -43,7 +43,10 @@ def eventful(plant, count=700):
 def numbers(updates):
     """Every number that the updates hold, by name, and their events."""
     found = {}
-    for topic, names in (("live", "t x f s x_std f_std s_std flags"), ("settled", "t x d s x_std d_std s_std flags")):
+    for topic, names in (
+        ("live", "t x f s x_std f_std s_std flags"),
+        ("settled", "t x d s x_std d_std s_std flags"),
+    ):
         parts = [getattr(update, topic) for update in updates]
         found[topic] = np.concatenate([part.seq + np.arange(len(part)) for part in parts])
         for name in names.split():

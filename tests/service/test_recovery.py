@@ -24,7 +24,7 @@ from tests.support.samples import (
 )
 from tests.support.server import of_type, receive, receive_until, run_tieline, wait_until
 from tieline_service.client import AsyncClient, Client
-from tieline_service.names import TOPICS
+from tieline_service.topics import DEFAULT_TOPICS
 
 KILLS = int(os.environ.get("TIELINE_TEST_KILLS", 10))
 
@@ -48,7 +48,7 @@ def test_kills_under_load_lose_nothing_and_change_no_result(start_server):
     for load in loads:
         assert load.sent > 30 * KILLS
         # An acknowledged frame is never sent again, so one that was lost would be a gap in this history.
-        load.check([record for topic in TOPICS for record in server.history(load.id, topic)])
+        load.check([record for topic in DEFAULT_TOPICS for record in server.history(load.id, topic)])
         load.check(load.records)
     assert [line for line in server.logs() if line["level"] == "error"] == []
     print({load.id: (int(load.sent), load.feed.ignored) for load in loads})

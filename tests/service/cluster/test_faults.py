@@ -9,10 +9,11 @@ from contextlib import AsyncExitStack
 from tests.support.load import eventually, mixed_loads
 from tests.support.nats_cluster import NatsCluster
 from tests.support.nats_nodes import Nodes, Proxy, is_ready, name_of, owned_by
-from tests.support.samples import LAGGED
+from tests.support.samples import LAGGED, T0
 from tests.support.server import receive, wait_until
+from tests.support.trends import assert_trend_is_whole
 from tieline_service.client import AsyncClient
-from tieline_service.names import TOPICS
+from tieline_service.topics import DEFAULT_TOPICS
 
 
 class Run:
@@ -49,7 +50,7 @@ class Run:
     def check(self, node):
         # An acknowledged frame is never sent again, so one that was lost would be a gap in this history.
         for load in self.loads:
-            load.check([record for topic in TOPICS for record in node.history(load.id, topic)])
+            load.check([record for topic in DEFAULT_TOPICS for record in node.history(load.id, topic)])
             load.check(load.records)
         assert self.nodes.errors() == []
 
@@ -72,6 +73,8 @@ def test_killing_an_owner(nodes):
     assert takeovers([second, third], "lease_lapsed") >= 1
     assert second.metric("tieline_cluster_unowned_plants") == 0
     run.check(third)
+    for load in run.loads:
+        assert_trend_is_whole(third, load.id, start=T0, stop=T0 + 10_000)
 
 
 def test_pausing_an_owner_past_its_lease(nodes):

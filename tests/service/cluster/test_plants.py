@@ -12,6 +12,7 @@ from websockets.exceptions import ConnectionClosed
 from tests.core.tanks import TANK
 from tests.service.dashboard.visit import Visit, chromium
 from tests.support.nats_nodes import Nodes, name_of, owned_by
+from tests.support.reads import assert_abandoned_read_is_ended
 from tests.support.samples import (
     LAGGED,
     THREE_SENSORS,
@@ -22,6 +23,7 @@ from tests.support.samples import (
     unbroken_run,
 )
 from tests.support.server import of_type, receive, receive_until, run_tieline, wait_until
+from tests.support.trends import assert_trend_is_whole
 from tieline_service.client import Client
 from tieline_service.cluster.ownership import waiting_summary
 from tieline_service.cluster.registry import Listing, Placement
@@ -148,6 +150,18 @@ def test_documents_messages_and_answers_may_exceed_what_nats_carries(north):
     assert len(json.dumps(frames := as_frames(t, Y))) > MIB
     assert other.post("north", frames)["seq"] == 29_999
     assert_records_match(other.history("north"), unbroken_run(LAGGED, t, Y).live)
+
+
+def test_trends_spans_and_the_end_of_a_read_pass_through_the_other_node(north):
+    owner, other = north
+    t, Y = simulate(LAGGED, 20_000)
+    with Client(other.url) as client, client.feed("north") as feed:
+        feed.send_rows(t, Y)
+    assert_trend_is_whole(other, "north")
+    same_answer(north, "GET", "north/trend?names=x1,d1&points=7&format=csv&times=iso")
+    records = same_answer(north, "GET", "north/history", params={"from": t[9000], "to": t[9010]}).json()
+    assert [record["seq"] for record in records] == list(range(9000, 9010))
+    assert_abandoned_read_is_ended(other, owner, "north")
 
 
 def test_a_stalled_subscriber_of_the_other_node_is_cut_off_and_delays_nobody(north):
