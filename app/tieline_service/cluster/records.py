@@ -155,6 +155,8 @@ class _Slot:
         if condition and not condition(value):
             return False
         if await self._stream.swap(self._subject, end, last.position if last else 0, headers) is None:
+            if last is None and await self._stream.unreadable([self._subject]):
+                raise damage.of_record(self._plant_id, self._key)
             raise StoreError(f"The record {self._key} keeps being changed by others. Try again.")
         await self._drop_parts(_label_of(last))
         return True

@@ -57,6 +57,7 @@ class Registry:
         self._bucket = Bucket(connection, f"{settings.nats_prefix}_registry", self._index)
         self._subject = f"{settings.nats_prefix}.changed"
         self._tokens: Sequence[Token] = ()
+        self._lost_tokens: Sequence[Token] = ()
         self._checked_generation = 0
         self._is_followed = False
         self._news, self._current = asyncio.Event(), asyncio.Event()
@@ -115,7 +116,7 @@ class Registry:
             with suppress(TimeoutError):
                 async with asyncio.timeout(_NEWS_SECONDS):
                     await self._current.wait()
-        return self._tokens
+        return self._tokens or self._lost_tokens
 
     async def put_token(self, token: Token) -> None:
         value = msgspec.json.encode(token)
@@ -128,10 +129,15 @@ class Registry:
 
     async def _read_identity(self) -> str:
         await self._bucket.refresh()
-        if "format" not in self._bucket.entries:
-            await self._bucket.swap("format", msgspec.json.encode(_Identity(FORMAT, secrets.token_hex(3))), 0)
+        for key in await self._bucket.unreadable():
+            if key.startswith("token."):
+                self._lose_token(key.removeprefix("token."))
+        if not ((entry := self._bucket.entries.get("format")) and entry.is_intact):
+            position = entry.position if entry else 0
+            identity = _Identity(FORMAT, secrets.token_hex(3))
+            await self._bucket.swap("format", msgspec.json.encode(identity), position)
             raise StoreError("The cluster is being set up. This passes by itself.")
-        identity = msgspec.json.decode(self._bucket.entries["format"].data, type=_Identity)
+        identity = msgspec.json.decode(entry.data, type=_Identity)
         if identity.format > FORMAT:
             raise StartupError(
                 f"The data in NATS has format {identity.format}, and this release reads up to {FORMAT}. "
@@ -147,6 +153,10 @@ class Registry:
         if self._is_followed:
             self._current.clear()
             self._news.set()
+
+    def _lose_token(self, token_id: str) -> None:
+        damage.of_token(token_id)
+        self._lost_tokens = (damage.LOST_TOKEN,)
 
     def _index(self, keys: set[str]) -> None:
         for key in keys:
@@ -173,8 +183,7 @@ class Registry:
     def _index_token(self, token_id: str, entry: Stored | None) -> None:
         tokens = [token for token in self._tokens if token.id != token_id]
         if entry and not entry.is_intact:
-            damage.of_token(token_id)
-            tokens.append(damage.LOST_TOKEN)
+            self._lose_token(token_id)
         elif entry and entry.data:
             tokens.append(msgspec.json.decode(entry.data, type=Token))
         self._tokens = sorted(tokens, key=lambda token: token.created)

@@ -23,6 +23,11 @@ def checksum(data: bytes | memoryview, *place: object) -> int:
     return crc32(data, crc32(" ".join(map(str, place)).encode()))
 
 
+def block_checksum(data: bytes | memoryview, plant: int, seq: int, previous: int) -> int:
+    """The same as `checksum`, in a third of the time. There is a block for nearly every frame."""
+    return crc32(data, crc32(b"%d %d %d" % (plant, seq, previous)))
+
+
 def report(error: D) -> D:
     """Logs and counts each place once, however often it is read."""
     if str(error) not in found:

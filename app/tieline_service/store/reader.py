@@ -10,7 +10,7 @@ import orjson
 from tieline_service.errors import HistoryDamaged
 from tieline_service.store import damage
 from tieline_service.store.base import LAST_SEQ, Block, Checkpoint, Event, LogEnd
-from tieline_service.store.damage import checksum
+from tieline_service.store.damage import block_checksum, checksum
 from tieline_service.store.folder import is_damage
 from tieline_service.store.rows import HEAD, NONE, Head, Row, Tip
 
@@ -141,7 +141,7 @@ class LogReader:
         offset = 0
         for seq, previous, stored, size in zip(*[iter(numbers)] * 4, strict=True):
             is_in_order = start <= seq < stop and seq > last
-            is_intact = stored == checksum(view[offset : offset + size], plant, seq, previous)
+            is_intact = stored == block_checksum(view[offset : offset + size], plant, seq, previous)
             if not (is_in_order and (is_intact or self._is_unsealed(seq, stored))):
                 raise self._damaged("block of frames", seq if is_in_order else max(start, last))
             if previous >= floor and previous != last:

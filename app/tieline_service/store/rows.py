@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from tieline_service.store.base import LAST_SEQ, Block, Checkpoint, Event, Revision
-from tieline_service.store.damage import checksum
+from tieline_service.store.damage import block_checksum, checksum
 
 Row = tuple[Any, ...]
 
@@ -74,7 +74,7 @@ class Tip(msgspec.Struct, array_like=True):
         previous = self.block if self.block < seq else NONE
         self.block = seq
         self.block_size = len(data)
-        return self.plant, seq, data, previous, checksum(data, self.plant, seq, previous)
+        return self.plant, seq, data, previous, block_checksum(data, self.plant, seq, previous)
 
     def event_row(self, event: Event) -> Row:
         seq, data = event

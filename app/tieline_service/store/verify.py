@@ -41,13 +41,17 @@ async def verify_log(log: Log, say: Say) -> None:
         with suppress(Damaged):
             await _verify_plant(log, plant_id)
         with suppress(Damaged):
-            await verify_records(log.records(plant_id))
+            await verify_records(log.records(plant_id), plant_id)
         say(f"{plant_id}: {'damaged' if len(damage.found) > known else 'whole'}")
 
 
-async def verify_records(records: Records) -> None:
-    async for _ in read_all(records):
-        pass
+async def verify_records(records: Records, plant_id: str | None = None) -> None:
+    unread = set(await records.keys())
+    async for values in read_all(records):
+        unread -= values.keys()
+    # One that is listed, but cannot be found, was either deleted meanwhile or is damaged.
+    for key in unread and unread.intersection(await records.keys()):
+        damage.of_record(plant_id, key)
 
 
 async def _verify_snapshot(snapshot: Snapshot, say: Say) -> None:

@@ -53,6 +53,10 @@ class Bucket:
         self._on_change({key})
         return True
 
+    async def unreadable(self) -> list[str]:
+        """The keys that NATS has, but whose values are damaged beyond reading."""
+        return await self._stream.unreadable(set(await self._stream.subjects(">")) - self.entries.keys())
+
     async def refresh(self, through: int | None = None) -> None:
         """Takes in all that was put before this call, or up to a position. Callers at once share a read."""
         begun_before = self._reads_begun

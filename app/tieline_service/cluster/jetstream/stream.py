@@ -2,7 +2,7 @@
 
 import asyncio
 import base64
-from collections.abc import AsyncGenerator, Mapping
+from collections.abc import AsyncGenerator, Iterable, Mapping
 from contextlib import suppress
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -154,6 +154,10 @@ class Stream:
             if error.number not in WRONG_POSITION:
                 raise
         return None
+
+    async def unreadable(self, subjects: Iterable[str]) -> list[str]:
+        """Those whose last message NATS counts but will not give, as it fails the server's own checksum."""
+        return [each for each in subjects if await self.subjects(each) and await self.last(each) is None]
 
     async def positions(self) -> range:
         """From the first message that is kept to the last that was stored, even if that one is lost."""

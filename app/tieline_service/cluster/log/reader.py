@@ -146,7 +146,7 @@ class Reader:
         elif place := await self._lasting(start) or await self.first():
             first = place.position
         else:
-            return b""
+            first = 1
         last = self._end.tip.commit
         blocks: list[bytes] = []
         previous = 0

@@ -37,9 +37,9 @@ class Writer:
         """What was read may be out of date; if it is, the first write is fenced."""
         stored = await stream.positions()
         message = await stream.last()
-        position = message.position if message else 0
-        end = max(position, stored.stop - 1)
-        while (label := label_of(message)) is None and position > stored.start:
+        end = max(message.position if message else 0, stored.stop - 1)
+        position = message.position if message else end
+        while (label := label_of(message)) is None and position > max(stored.start, 1):
             position -= 1
             message = await stream.at(position)
         if message is None or label is None:
