@@ -51,6 +51,8 @@ class Admission:
 async def _while_awaited(app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
     """Cancels a request that changes nothing once its client has gone. Its body is of no use to any route."""
 
+    is_answered = False
+
     async def until_gone() -> Message:
         while (message := await receive())["type"] != "http.disconnect":
             pass
@@ -65,7 +67,6 @@ async def _while_awaited(app: ASGIApp, scope: Scope, receive: Receive, send: Sen
         is_answered = message["type"] == "http.response.body" and not message.get("more_body")
         await send(message)
 
-    is_answered = False
     gone = asyncio.create_task(until_gone())
     try:
         async with asyncio.timeout(None) as limit:

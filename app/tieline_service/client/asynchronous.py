@@ -102,6 +102,7 @@ class AsyncClient:
 
     async def history_csv(
         self,
+        /,
         plant_id: str,
         topic: str = "estimate",
         *,
@@ -127,18 +128,20 @@ class AsyncClient:
         return dict(await self._request("GET", path, points=points, names=names, **_span(start, stop)))
 
     async def events(
-        self, *, start: Time | None = None, stop: Time | None = None, **query: Any
+        self, /, *, start: Time | None = None, stop: Time | None = None, **query: Any
     ) -> list[Json]:
         """Of all plants, newest first. `query` may have plant, code, before and limit."""
         return list(await self._request("GET", "/v1/events", **_span(start, stop), **query))
 
     async def alarms(
-        self, *, start: Time | None = None, stop: Time | None = None, **query: Any
+        self, /, *, start: Time | None = None, stop: Time | None = None, **query: Any
     ) -> list[Json]:
         """Of all plants, newest first. `query` may have plant, state, before and limit."""
         return list(await self._request("GET", "/v1/alarms", **_span(start, stop), **query))
 
-    async def audit(self, *, start: Time | None = None, stop: Time | None = None, **query: Any) -> list[Json]:
+    async def audit(
+        self, /, *, start: Time | None = None, stop: Time | None = None, **query: Any
+    ) -> list[Json]:
         """Who did what, newest first. `query` may have plant, action, before and limit."""
         return list(await self._request("GET", "/v1/audit", **_span(start, stop), **query))
 
@@ -184,7 +187,7 @@ class AsyncClient:
         return dict(await self._request("POST", path, body))
 
     async def _request(
-        self, method: str, path: str, body: Mapping[str, Any] | None = None, **query: Any
+        self, method: str, path: str, body: Mapping[str, Any] | None = None, /, **query: Any
     ) -> Any:
         return self._decoded(await self._send(method, path, query, body))
 

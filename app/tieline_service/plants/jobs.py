@@ -11,7 +11,7 @@ import orjson
 
 from tieline import Design, Plant, PlantError
 from tieline.errors import Problem
-from tieline.records import Columns, Live, Settled, Update
+from tieline.records import FIRST_VALUE, FLAGS, Columns, Live, Settled, Update
 from tieline_service.interface import HistoryQuery
 from tieline_service.live.checkpoints import SavedState
 from tieline_service.plants.workers import stop_if_unwanted
@@ -103,9 +103,12 @@ class Replay(NamedTuple):
     def logged(self) -> Update:
         """The frames alone, in a table of live records that has no estimates."""
         rows = self.state.rows(self.frames)
-        first_u = 2 + len(self.design.plant.outputs)
-        columns = Columns(*[slice(2, 2)] * 6, slice(2, first_u), slice(first_u, 1 + self.state.width))
-        live = np.insert(rows, 1, 0.0, axis=1)
+        first_u = FIRST_VALUE + len(self.design.plant.outputs)
+        places = dict.fromkeys(Columns._fields, slice(0, 0))
+        columns = Columns(
+            **places | {"y": slice(FIRST_VALUE, first_u), "u": slice(first_u, 1 + self.state.width)}
+        )
+        live = np.insert(rows, FLAGS, 0.0, axis=1)
         return Update(Live(self.seq, live, columns), Settled(self.seq, live[:0], columns), (), ())
 
     def sources(self, view: View) -> Iterator[tuple[Encoder, Update]]:

@@ -4,7 +4,8 @@ import io
 import numpy as np
 import pytest
 
-from tests.support.samples import LAGGED, T0, as_frames, simulate
+from tests.core.tanks import TANK
+from tests.support.samples import LAGGED, T0, as_frames, filling_tank, simulate
 from tests.support.server import wait_until
 from tests.support.trends import assert_trend_is_whole, assert_trend_matches, read_trend
 from tieline_service.client import Client
@@ -98,8 +99,16 @@ def test_rollups_survive_a_kill_and_outlast_their_frames(start_server):
     _, Y = simulate(LAGGED, 23_000)
     t = T0 + 0.1 * np.arange(len(Y))
     send(server, "north", t[:21_000], Y[:21_000])
+    server.register("tank", TANK)
+    send(server, "tank", *filling_tank(1400))
     server.kill()
     server.start()
+    # The tank's records cost too much to be computed while a request waits.
+    waiting = read_trend(server, "tank", T0 - 3000, T0 + 3000, points=6)
+    assert ["pending" in each for each in waiting["flags"]] == [False, False, False, True, False, False]
+    assert waiting["pending"] == [[T0, pytest.approx(T0 + 700, abs=50)]]
+    wait_until(lambda: not read_trend(server, "tank", T0 - 3000, T0 + 3000)["pending"])
+    assert_trend_is_whole(server, "tank", start=T0 - 3000, stop=T0 + 3000)
     send(server, "north", t[21_000:], Y[21_000:])
     assert_trend_is_whole(server, "north")
     before = read_trend(server, "north", T0, T0 + 2300, points=230)

@@ -45,7 +45,7 @@ class Buckets(NamedTuple):
             slots = [before[at] + dt * np.arange(1, empty[at] + 1) for at in np.flatnonzero(empty > 0)]
             if len(t := np.sort(np.concatenate([stamps, *slots]))) <= points:
                 return cls(t, dt, stop)
-        return cls(start + step * np.arange(points), step, stop)
+        return cls(start + step * np.arange(points, dtype=np.float64), step, stop)
 
     def touching(self, spans: Iterable[Span]) -> list[bool]:
         """Which buckets meet any of these spans, which include both their ends."""
@@ -75,12 +75,12 @@ class Trend(NamedTuple):
         low, high = np.full((2, len(names), len(t)), np.nan)
         row_of = {name: row for row, name in enumerate(names)}
         for whole in joined(each.between(t[0], end) for each in self.cells) if len(t) else ():
-            cells = whole.grouped(np.searchsorted(t, whole.t, side="right") - 1.0)
+            cells = whole.grouped((np.searchsorted(t, whole.t, side="right") - 1).astype(np.float64))
             at = cells.t.astype(np.intp)
-            count[at] += cells.count.astype(np.int64)
+            count[at] += cells.records.astype(np.int64)
             flagged[at] += cells.flagged.astype(np.int64)
             flags[at] |= cells.flags.astype(np.int64)
-            block = np.ix_([row_of[name] for name in cells.names], at)
+            block = np.ix_(np.array([row_of[name] for name in cells.names], np.intp), at)
             known[block] += cells.known.T
             total[block] += cells.total.T
             low[block] = np.fmin(low[block], cells.low.T)

@@ -18,15 +18,15 @@ Floats = NDArray[np.float64]
 class Cells(NamedTuple):
     """A row for each interval [t, t + width) that has records. With a width of 0, a row is one record.
 
-    `count`, `flagged` and `flags` have shape (cells,): the records, those with any flag, and the union of
-    their flags. `low`, `total` and `high` have shape (cells, names), and leave out values that are not
-    finite. `known` counts the others, in a single column while that is the same for all names.
+    `records`, `flagged` and `flags` have shape (cells,): how many records, how many with any flag, and
+    the union of their flags. `low`, `total` and `high` have shape (cells, names), and leave out values that
+    are not finite. `known` counts the others, in a single column while that is the same for all names.
     """
 
     width: int
     names: tuple[str, ...]
     t: Floats
-    count: Floats  # type: ignore[assignment]
+    records: Floats
     flagged: Floats
     flags: Floats
     known: Floats
@@ -85,7 +85,7 @@ class Cells(NamedTuple):
         with np.errstate(over="ignore", invalid="ignore"):
             return self._replace(
                 t=t[starts],
-                count=np.add.reduceat(self.count, starts),
+                records=np.add.reduceat(self.records, starts),
                 flagged=np.add.reduceat(self.flagged, starts),
                 flags=np.bitwise_or.reduceat(self.flags.astype(np.int64), starts).astype(float),
                 known=np.add.reduceat(self.known, starts),
@@ -111,8 +111,8 @@ class Packed(NamedTuple):
     def unpack(self) -> Cells:
         table = np.frombuffer(self.data, FLOAT).reshape(self.rows, -1)
         first_low = table.shape[1] - 3 * len(self.names)
-        statistics = np.hsplit(table[:, first_low:], 3)
-        return Cells(self.width, self.names, *table[:, :4].T, table[:, 4:first_low], *statistics)
+        arrays = *table[:, :4].T, table[:, 4:first_low], *np.hsplit(table[:, first_low:], 3)
+        return Cells(self.width, self.names, *arrays)
 
 
 def value_names(plant: Plant) -> tuple[str, ...]:

@@ -2,14 +2,14 @@
 
 import random
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tieline import Design
 from tieline.records import Settled
 from tieline_service.plants.trends import ranges
-from tieline_service.plants.trends.cells import Cells, Floats, value_names
+from tieline_service.plants.trends.cells import Cells, value_names
 from tieline_service.plants.trends.levels import finest_width
 from tieline_service.plants.trends.ranges import Range
 
@@ -32,7 +32,7 @@ class RecentCells:
     def __init__(self) -> None:
         self._parts: list[Part] = []
         self._in_parts = 0
-        self._tables: list[Floats] = []
+        self._tables: list[Any] = []
         self._design: Design | None = None
         self._names: tuple[str, ...] = ()
         self._width = 0

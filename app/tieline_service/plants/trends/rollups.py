@@ -47,9 +47,13 @@ class RollUps:
             if parts := self.recent.parts():
                 await self.plant.log.sync()  # A frame that is not stored may yet be resent with other values.
                 seqs = ranges.union(part.seqs for part in parts)
-                if not await stored.add(seqs, [part.cells for part in parts]):
-                    self.is_complete = False
-                self.recent.forget(len(parts))
+                is_added = False
+                try:
+                    is_added = await stored.add(seqs, [part.cells for part in parts])
+                finally:
+                    # If that failed, the log has their frames. Keeping them instead would have no bound.
+                    self.recent.forget(len(parts))
+                    self.is_complete &= is_added
             if merge:
                 await stored.merge()
 
@@ -131,4 +135,4 @@ class RollUps:
 
 
 def _count(reading: Reading) -> float:
-    return sum(float(each.count.sum()) for each in reading.cells)
+    return sum(float(each.records.sum()) for each in reading.cells)
