@@ -30,6 +30,9 @@ x-node: &node
   read_only: true
   environment:
     TIELINE_NATS: nats://tieline:${NATS_PASSWORD}@nats1:4222,nats://nats2:4222,nats://nats3:4222
+    TIELINE_WEBHOOK_URLS: ${TIELINE_WEBHOOK_URLS:-}
+    TIELINE_WEBHOOK_SECRET: ${TIELINE_WEBHOOK_SECRET:-}
+    TIELINE_APPRISE_URLS: ${TIELINE_APPRISE_URLS:-}
   networks: [storage, front]
   tmpfs: [/tmp]
   stop_grace_period: 30s

@@ -25,6 +25,9 @@ services:
         EXTRAS: ${EXTRAS:-}
     environment:
       TIELINE_ALLOWED_HOSTS: tieline
+      TIELINE_WEBHOOK_URLS: ${TIELINE_WEBHOOK_URLS:-}
+      TIELINE_WEBHOOK_SECRET: ${TIELINE_WEBHOOK_SECRET:-}
+      TIELINE_APPRISE_URLS: ${TIELINE_APPRISE_URLS:-}
     ports: ["127.0.0.1:8000:8000"]
     volumes: ["data:/data"]
     tmpfs: [/tmp]

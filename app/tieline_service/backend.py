@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from tieline_service.access.tokens import TokenStore
 from tieline_service.errors import StartupError
 from tieline_service.settings import Settings
+from tieline_service.store import damage
 from tieline_service.store.base import Store
 from tieline_service.store.sqlite import SqliteStore
 from tieline_service.store.token_file import TokenFile
@@ -30,6 +31,7 @@ class Backend(NamedTuple):
 @asynccontextmanager
 async def open_backend(settings: Settings, metrics: "Metrics") -> AsyncIterator[Backend]:
     """The store, and the plants on it, not yet started."""
+    metrics.damaged_places.set_function(lambda: len(damage.found))
     if settings.nats:
         require_nats()
         from tieline_service.cluster.node import open_node

@@ -59,6 +59,7 @@ class Metrics:
         )
         self.ready = Gauge("tieline_ready", "1 if /readyz passes.", registry=registry)
         self.connections = Gauge("tieline_connections", "Open sockets and requests.", registry=registry)
+        self.damaged_places = Gauge("tieline_damaged_places", "Damage found in the store.", registry=registry)
         self._errors = Counter("tieline_errors", "Errors and refusals, by code.", ["code"], registry=registry)
         for code in _USUAL_ERRORS:
             self._errors.labels(code)

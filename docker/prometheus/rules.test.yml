@@ -215,6 +215,54 @@ tests:
               summary: "Tieline is not ready, and may not be storing frames"
               description: /readyz gives the cause. Check the disk of the data folder.
 
+  - name: damage alerts at once
+    interval: 30s
+    input_series:
+      - series: tieline_damaged_places
+        values: 0 1
+    alert_rule_test:
+      - eval_time: 30s
+        alertname: TielineStorageDamaged
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Stored data is damaged
+              description: Run `tieline verify`, and see storage.md#damage.
+
+  - name: lasting failures to record alarms alert, and those of one election do not
+    interval: 15s
+    input_series:
+      - series: tieline_errors_total{code="recording_failed", instance="full"}
+        values: 0+2x20
+      - series: tieline_errors_total{code="recording_failed", instance="election"}
+        values: 0x12 3x8
+    alert_rule_test:
+      - eval_time: 4m
+        alertname: TielineAlarmsNotRecorded
+        exp_alerts:
+          - exp_labels: {severity: critical, code: recording_failed, instance: full}
+            exp_annotations:
+              summary: Alarms cannot be recorded, so no notifications are sent
+              description: The service's log has the cause. They follow once the storage works again.
+
+  - name: a receiver that stays down alerts once for the whole cluster
+    interval: 30s
+    input_series:
+      - series: tieline_notifications_oldest_seconds{receiver="webhook-1", instance="a"}
+        values: 0+30x12
+      - series: tieline_notifications_oldest_seconds{receiver="webhook-1", instance="b"}
+        values: 0+30x12
+      - series: tieline_notifications_oldest_seconds{receiver="apprise-1", instance="a"}
+        values: 0+30x4 0x7
+    alert_rule_test:
+      - eval_time: 6m
+        alertname: TielineNotificationsWaiting
+        exp_alerts:
+          - exp_labels: {severity: critical, receiver: webhook-1}
+            exp_annotations:
+              summary: webhook-1 has not accepted a notification for five minutes
+              description: POST /v1/notifications/test says why. The notifications are kept, and tried again.
+
   - name: steady refusals of frames alert, and a single one does not
     interval: 30s
     input_series:

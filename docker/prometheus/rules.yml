@@ -105,6 +105,29 @@ groups:
           summary: Tieline is not ready, and may not be storing frames
           description: /readyz gives the cause. Check the disk of the data folder.
 
+      - alert: TielineStorageDamaged
+        expr: tieline_damaged_places > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Stored data is damaged
+          description: Run `tieline verify`, and see storage.md#damage.
+
+      - alert: TielineAlarmsNotRecorded
+        expr: rate(tieline_errors_total{code="recording_failed"}[1m]) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Alarms cannot be recorded, so no notifications are sent
+          description: The service's log has the cause. They follow once the storage works again.
+
+      # Every node of a cluster reports the same queues.
+      - alert: TielineNotificationsWaiting
+        expr: max by (job, receiver) (tieline_notifications_oldest_seconds) > 300
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.receiver }} has not accepted a notification for five minutes"
+          description: POST /v1/notifications/test says why. The notifications are kept, and tried again.
+
       - alert: TielineFramesRefused
         expr: rate(tieline_errors_total{code=~"bad_frame|time_jump|wrong_rate"}[5m]) > 0
         for: 10m

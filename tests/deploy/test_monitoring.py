@@ -12,6 +12,7 @@ import numpy as np
 import yaml
 
 from tests.support.programs import free_port, is_listening, program, run, running
+from tests.support.receivers import SECRET, WebhookReceiver
 from tests.support.samples import DT, T0, as_frames
 from tests.support.server import Server, wait_until
 from tests.support.tokens import new_token
@@ -39,7 +40,9 @@ def test_grafana_panels_use_the_provisioned_source():
 
 def test_prometheus_scrapes_with_a_token_raises_alerts_and_answers_every_grafana_query(tmp_path):
     prometheus, promtool, port = program("prometheus"), program("promtool"), free_port()
-    with Server(tmp_path / "server", silence_seconds=0.3) as server:
+    hook = WebhookReceiver()
+    settings = {"silence_seconds": 0.3, "webhook_urls": hook.url, "webhook_secret": SECRET}
+    with hook, Server(tmp_path / "server", **settings) as server:
         server.register("north", PLANT)
         batches = oscillating_frames()
         server.post("north", [frame for batch in itertools.islice(batches, 80) for frame in batch])

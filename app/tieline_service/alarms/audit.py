@@ -11,7 +11,7 @@ import orjson
 
 from tieline_service.access.tokens import Token
 from tieline_service.alarms.journal import Journal
-from tieline_service.alarms.tables import Line, Tables
+from tieline_service.alarms.rows import Line, Tables
 from tieline_service.interface import Json
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from tieline_service.alarms.journal import Journal
 from tieline_service.alarms.lifecycle import Lifecycle, clearing_of
-from tieline_service.alarms.tables import Progress, Tables
+from tieline_service.alarms.rows import Progress, Tables
 from tieline_service.errors import Damaged, ServiceError, StoreError, Unavailable
 from tieline_service.live.plant import LivePlant
 from tieline_service.store.base import Event, Store

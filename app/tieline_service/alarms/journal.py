@@ -10,13 +10,14 @@ again. So a change is whole or absent after a crash, and rests on all before it,
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 
+from tieline_service.alarms.table import Table
 from tieline_service.errors import Damaged, StoreError
 from tieline_service.store.base import Records
 
@@ -35,40 +36,6 @@ _SPARE_ENTRIES = 1000
 _SPARE_ROWS = 10_000
 
 
-class Table(Generic[T]):
-    """Rows by group and key. `put` and `drop` are for use within `Journal.write`, whose reads see them."""
-
-    def __init__(self, row_type: type[T]) -> None:
-        self.groups: dict[str, dict[str, T]] = {}
-        self.staged: dict[str, dict[str, T | None]] = {}
-        self.decoder = msgspec.json.Decoder(dict[str, dict[str, row_type | None]])  # type: ignore[valid-type]
-
-    def __len__(self) -> int:
-        return sum(map(len, self.groups.values()))
-
-    def get(self, group: str, key: str = "") -> T | None:
-        if key in self.staged.get(group, ()):
-            return self.staged[group][key]
-        return self.groups.get(group, {}).get(key)
-
-    def of(self, group: str) -> dict[str, T]:
-        """A copy of the group's rows."""
-        rows = self.groups.get(group, {}) | self.staged.get(group, {})
-        return {key: row for key, row in rows.items() if row is not None}
-
-    def rows(self, groups: Iterable[str] | None = None) -> Iterator[T]:
-        """The stored rows of these groups or of all, roughly newest first."""
-        for group in reversed(self.groups) if groups is None else groups:
-            yield from reversed(self.groups.get(group, {}).values())
-
-    def put(self, group: str, key: str, row: T) -> None:
-        self.staged.setdefault(group, {})[key] = row
-
-    def drop(self, group: str, key: str = "") -> None:
-        if self.get(group, key) is not None:
-            self.staged.setdefault(group, {})[key] = None
-
-
 class Journal:
     """`on_change` follows each change of the tables, whichever node made it."""
 
@@ -78,6 +45,7 @@ class Journal:
         self._records = records
         self._tables = tables
         self._has_other_writers = has_other_writers
+        self._is_current = False
         self._first = 0
         self._next: int | None = None
         self._last_entry: bytes | None = None
@@ -89,7 +57,7 @@ class Journal:
 
     async def refresh(self) -> None:
         """Takes in what other nodes have written."""
-        if self._has_other_writers or self._next is None:
+        if not self._is_current:
             async with self._lock:
                 await self._read_on()
 
@@ -142,6 +110,7 @@ class Journal:
                 return  # Another node has done it meanwhile.
         else:
             await self._records.put({_FIRST: b"%d" % first})
+        await self._read_first()
         await self._records.delete(await self._records.keys(_ENTRIES, stop=_key(first)))
 
     async def _write_queue(self) -> None:
@@ -153,6 +122,7 @@ class Journal:
                 async with self._lock:
                     outcomes = await self._store([change for change, _ in batch])
             except Exception as error:
+                self._is_current = False
                 self.on_failure(error)
                 outcomes = [error] * len(batch)
             for (_, done), outcome in zip(batch, outcomes, strict=True):
@@ -161,8 +131,11 @@ class Journal:
 
     async def _store(self, changes: list[Callable[[], Any]]) -> list[Any]:
         while True:
-            await self._check_last_entry()
-            number = await self._read_on()
+            if self._next is None or not self._is_current:
+                await self._check_last_entry()
+                number = await self._read_on()
+            else:
+                number = self._next
             self._numbers_taken = 0
             outcomes = [self._stage(change) for change in changes]
             staged = {name: table.staged for name, table in self._tables.items() if table.staged}
@@ -171,10 +144,16 @@ class Journal:
             if not staged:
                 return outcomes
             entry = msgspec.json.encode(staged)
-            # A node that was paused may find its number free only because that entry has been deleted.
-            if await self._records.swap(_key(number), None, entry) and await self._read_first() <= number:
+            if await self._append(number, entry):
                 self._take_in(number, entry)
                 return outcomes
+            self._is_current = False
+
+    async def _append(self, number: int, entry: bytes) -> bool:
+        if not await self._records.swap(_key(number), None, entry):
+            return False
+        # A node that was paused may have found its number free only because that entry has been deleted.
+        return not self._has_other_writers or await self._read_first() <= number
 
     def _stage(self, change: Callable[[], Any]) -> Any:
         """The result of the change, or its exception, in which case it has staged nothing."""
@@ -203,6 +182,7 @@ class Journal:
             if await self._read_first() > number:
                 self._next = None
             elif entry is None:
+                self._is_current = not self._has_other_writers
                 return number
             else:
                 self._take_in(number, entry)
@@ -219,49 +199,35 @@ class Journal:
         self._first = 0
         first = await self._read_first()
         keys = await self._records.keys(_ENTRIES, start=_key(first))
-        groups: dict[str, dict[str, dict[str, Any]]] = {name: {} for name in self._tables}
+        loaded = {name: type(table)(table.row_type) for name, table in self._tables.items()}
         self._rows_stored = 0
         self._last_entry = None
         for start in range(0, len(keys), _ENTRIES_PER_READ):
             for entry in (await self._records.get(keys[start : start + _ENTRIES_PER_READ])).values():
-                self._apply(entry, groups)
+                self._apply(entry, loaded)
                 await asyncio.sleep(0)
         if await self._read_first() != first:
             raise StoreError("The record of alarms was being rewritten while it was read. Try again.")
         for name, table in self._tables.items():
-            table.groups = groups[name]
+            table.take_rows_of(loaded[name])
         self._next = int(keys[-1].removeprefix(_ENTRIES)) + 1 if keys else first
         self.on_change()
         return self._next
 
     def _take_in(self, number: int, entry: bytes | Damaged) -> None:
-        self._apply(entry, {name: table.groups for name, table in self._tables.items()})
+        self._apply(entry, self._tables)
         self._next = number + 1
         self.on_change()
 
-    def _apply(self, entry: bytes | Damaged, groups: Mapping[str, dict[str, dict[str, Any]]]) -> None:
+    def _apply(self, entry: bytes | Damaged, tables: Mapping[str, Table[Any]]) -> None:
         if isinstance(entry, Damaged):
             log.error("a part of the record of alarms is lost", extra={"cause": entry})
             self._last_entry = None
             return
         self._last_entry = entry
         for name, changes in msgspec.json.decode(entry, type=dict[str, msgspec.Raw]).items():
-            if name in self._tables:  # A later release may have more.
-                self._rows_stored += _merge(groups[name], self._tables[name].decoder.decode(changes))
-
-
-def _merge(groups: dict[str, dict[str, T]], changes: Mapping[str, Mapping[str, T | None]]) -> int:
-    """Returns how many rows were put or dropped."""
-    for group, changed in changes.items():
-        rows = groups.setdefault(group, {})
-        for key, row in changed.items():
-            if row is None:
-                rows.pop(key, None)
-            else:
-                rows[key] = row
-        if not rows:
-            del groups[group]
-    return sum(map(len, changes.values()))
+            if name in tables:  # A later release may have more.
+                self._rows_stored += tables[name].merge(changes)
 
 
 def _put_again(places: Iterable[tuple[Table[Any], str, str]]) -> None:

@@ -20,17 +20,17 @@ from msgspec.structs import replace
 
 from tieline.analyses.alarms import Alarm, is_near
 from tieline_service.alarms.journal import Journal
-from tieline_service.alarms.tables import (
+from tieline_service.alarms.rows import (
     Acknowledgement,
     AlarmRecord,
     Announcement,
     Line,
-    Order,
     Progress,
     Shelf,
     Tables,
     alarm_key,
 )
+from tieline_service.alarms.table import Order
 from tieline_service.interface import Json
 from tieline_service.store.base import Event
 from tieline_service.wire.records import dumps

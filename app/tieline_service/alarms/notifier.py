@@ -9,7 +9,7 @@ import heapq
 import logging
 import random
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
 import orjson
@@ -19,7 +19,7 @@ from prometheus_client.registry import Collector
 from tieline_service.alarms.journal import ROWS_PER_CHANGE, Journal
 from tieline_service.alarms.lifecycle import ALARM_CODES, new_event_id
 from tieline_service.alarms.receivers import Receiver, Undelivered
-from tieline_service.alarms.tables import Notification, Tables
+from tieline_service.alarms.rows import Notification, Tables
 from tieline_service.interface import Json
 from tieline_service.settings import Settings
 
@@ -40,6 +40,8 @@ _OTHER_CODES = (
 _FIRST_PAUSE_SECONDS = 0.5
 _LONGEST_PAUSE_SECONDS = 30.0
 _IDLE_SECONDS = 1.0
+_MOST_IN_A_RUN = 50
+_RUN_SECONDS = 0.5
 _GIVE_UP_SECONDS = 7 * 86_400
 
 
@@ -168,15 +170,13 @@ class Notifier(Collector):
                     async with asyncio.timeout(_IDLE_SECONDS):
                         await outlet.news.wait()
                 continue
-            numbers = heapq.nsmallest(receiver.events_at_once, waiting)
-            problem = await _problem_sending(receiver, [orjson.loads(waiting[each].text) for each in numbers])
-            _note(outlet, problem, len(numbers))
-            if problem:
+            accepted = await _send_some(outlet, waiting)
+            if accepted:
+                pause = _FIRST_PAUSE_SECONDS
+                await self._remove(receiver.key, accepted)
+            if outlet.problem:
                 await asyncio.sleep(pause * random.uniform(0.7, 1))
                 pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
-            else:
-                pause = _FIRST_PAUSE_SECONDS
-                await self._remove(receiver.key, numbers)
 
     async def _remove(self, key: str, numbers: Sequence[str]) -> None:
         """It waits for a store that is failing, or the same notification would be sent again and again."""
@@ -195,6 +195,21 @@ def _codes_of(names: Sequence[str]) -> set[str]:
                 "TIELINE_NOTIFY_EVENTS names an unknown event; check its spelling", extra={"code": name}
             )
     return {*names, *(_DEFAULT_CODES if "default" in names else ())}
+
+
+async def _send_some(outlet: _Outlet, waiting: Mapping[str, Notification]) -> list[str]:
+    """Returns the numbers of those accepted. A short run shares one write, and a crash would repeat it."""
+    numbers = heapq.nsmallest(_MOST_IN_A_RUN, waiting)
+    events = [orjson.loads(waiting[number].text) for number in numbers]
+    deadline = time.monotonic() + _RUN_SECONDS
+    accepted = 0
+    while accepted < len(events) and time.monotonic() < deadline:
+        some = events[accepted : accepted + outlet.receiver.events_at_once]
+        _note(outlet, await _problem_sending(outlet.receiver, some), len(some))
+        if outlet.problem:
+            break
+        accepted += len(some)
+    return numbers[:accepted]
 
 
 async def _problem_sending(receiver: Receiver, events: Sequence[Json]) -> str | None:

@@ -4,40 +4,34 @@ import heapq
 import math
 from collections import Counter
 from collections.abc import Iterable
-from operator import attrgetter
+from itertools import islice
 from typing import NamedTuple, TypeVar
 
 import orjson
 
-from tieline_service.alarms.journal import ROWS_PER_CHANGE, Table
-from tieline_service.alarms.tables import AlarmRecord, Line, Order
+from tieline_service.alarms.journal import ROWS_PER_CHANGE
+from tieline_service.alarms.rows import AlarmRecord, Line
+from tieline_service.alarms.table import Order, Table
 from tieline_service.errors import Invalid
 from tieline_service.interface import Json
 
 Row = TypeVar("Row", Line, AlarmRecord)
 
-_BY_ORDER = attrgetter("order")
-
 
 class Query(NamedTuple):
-    """`plants` is None for all of them. `start <= t < stop`, and `before` is the cursor of a row."""
+    """`plants` is None for all of them. `start <= t < stop`, and `before` is from `order_of`."""
 
     plants: frozenset[str] | None
     start: float | None
     stop: float | None
-    before: str | None
+    before: Order | None
     limit: int
 
     def page(self, rows: Iterable[Row]) -> list[Json]:
-        """Newest first."""
-        if self.start is not None or self.stop is not None:
-            start = -math.inf if self.start is None else self.start
-            stop = math.inf if self.stop is None else self.stop
-            rows = (row for row in rows if start <= row.t < stop)
-        if self.before is not None:
-            before = _order_of(self.before)
-            rows = (row for row in rows if row.order < before)
-        return [_shown(row) for row in heapq.nlargest(self.limit, rows, key=_BY_ORDER)]
+        """The first of these rows that lie in the span of time."""
+        start = -math.inf if self.start is None else self.start
+        stop = math.inf if self.stop is None else self.stop
+        return [_shown(row) for row in islice((row for row in rows if start <= row.t < stop), self.limit)]
 
 
 def surplus(table: Table[Row], limit: int) -> list[tuple[str, str]]:
@@ -72,7 +66,7 @@ def _shown(row: Line | AlarmRecord) -> Json:
     return fields | {"cursor": f"{row.order[0]!r}_{row.order[1]}".replace("+", "")}
 
 
-def _order_of(cursor: str) -> Order:
+def order_of(cursor: str) -> Order:
     time, _, number = cursor.partition("_")
     try:
         return float(time), int(number)

@@ -8,7 +8,7 @@ from typing import Any
 from tieline_service.alarms.follower import Follower, Shared
 from tieline_service.alarms.journal import Journal
 from tieline_service.alarms.lifecycle import Condition, Lifecycle
-from tieline_service.alarms.tables import Tables
+from tieline_service.alarms.rows import Tables
 from tieline_service.live.plant import LivePlant
 from tieline_service.plants.local import LocalPlants
 from tieline_service.store.base import Store
@@ -76,9 +76,9 @@ class Recorder:
     async def _changed_conditions(self) -> dict[str, Condition]:
         """Those that are not as the journal has them."""
         conditions = {}
-        for plant_id, problem in self._plants.failed.items():
+        for plant_id, cause in self._plants.failed.items():
             progress = self._tables.progress.get(plant_id)
-            conditions[plant_id] = Condition("failed", problem, progress.seq if progress else 0, None)
+            conditions[plant_id] = Condition("failed", cause, progress.seq if progress else 0, None)
         for index, plant in enumerate(list(self._plants.live.values())):
             if index % _STATUSES_PER_TURN == 0:
                 await asyncio.sleep(0)

@@ -1,13 +1,13 @@
 """All that the routes know of alarms. Any node answers from its own copy of the journal."""
 
 import asyncio
+import heapq
 import logging
 import math
 import time
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import chain
 
 from msgspec.structs import replace
 
@@ -18,7 +18,8 @@ from tieline_service.alarms.notifier import Notifier
 from tieline_service.alarms.pages import Query, surplus, trim
 from tieline_service.alarms.receivers import Receiver
 from tieline_service.alarms.recorder import Recorder
-from tieline_service.alarms.tables import AlarmRecord, Line, Progress, Tables
+from tieline_service.alarms.rows import AlarmRecord, Line, Progress, Tables
+from tieline_service.alarms.table import BY_ORDER
 from tieline_service.errors import NotFound, StoreError, unknown_plant
 from tieline_service.interface import Json
 from tieline_service.metrics import Metrics
@@ -84,19 +85,20 @@ class Alarms:
 
     async def events(self, query: Query, codes: Collection[str]) -> list[Json]:
         await self._catch_up(*query.plants or ())
-        return query.page(_with_codes(self._tables.events.rows(query.plants), codes))
+        return query.page(_with_codes(self._tables.events.newest_first(query.plants, query.before), codes))
 
     async def alarms(self, query: Query, states: Collection[str]) -> list[Json]:
         await self._catch_up(*query.plants or ())
-        records = self._tables.open_alarms.rows(query.plants)
+        records: Iterable[AlarmRecord] = self._tables.open_alarms.newest_first(query.plants, query.before)
         if "closed" in states:
-            records = chain(records, self._tables.closed_alarms.rows(query.plants))
+            closed = self._tables.closed_alarms.newest_first(query.plants, query.before)
+            records = heapq.merge(records, closed, key=BY_ORDER, reverse=True)
         return query.page(record for record in records if record.state in states)
 
     async def audit_entries(self, query: Query, actions: Collection[str]) -> list[Json]:
         await self.audit.note_tokens(await self._store.tokens())
         await self._journal.refresh()
-        lines = _with_codes(self._tables.audit.rows(), actions)
+        lines = _with_codes(self._tables.audit.newest_first(None, query.before), actions)
         return query.page(line for line in lines if query.plants is None or line.plant in query.plants)
 
     async def receivers(self) -> list[Json]:
@@ -193,7 +195,7 @@ class Alarms:
     def _lapsed_shelves(self) -> list[AlarmRecord]:
         now = time.time()
         return [
-            each for each in self._tables.open_alarms.rows() if each.shelved and each.shelved.until <= now
+            each for each in self._tables.open_alarms.in_order if each.shelved and each.shelved.until <= now
         ]
 
     def _end_shelves(self) -> None:

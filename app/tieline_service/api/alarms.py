@@ -6,7 +6,7 @@ from fastapi import APIRouter, Depends, Path, Query, Request, Response
 from pydantic import BaseModel, ValidationError
 
 from tieline_service.alarms import pages
-from tieline_service.alarms.tables import AlarmState
+from tieline_service.alarms.rows import AlarmState
 from tieline_service.api import schemas
 from tieline_service.api.context import Caller, TheActor, TheService
 from tieline_service.api.parameters import From, To, check_span
@@ -36,7 +36,8 @@ async def _query(
     check_span(start, stop)
     for plant_id in _split(plant):
         caller.require(None, plant_id)
-    return pages.Query(_split(plant) or frozenset(caller.plants) or None, start, stop, before, limit)
+    plants = _split(plant) or frozenset(caller.plants) or None
+    return pages.Query(plants, start, stop, None if before is None else pages.order_of(before), limit)
 
 
 PageQuery = Annotated[pages.Query, Depends(_query)]

@@ -7,7 +7,7 @@ from pydantic.json_schema import models_json_schema
 
 from tieline.filtering.health import State
 from tieline.plant import PlantDocument
-from tieline_service.alarms.tables import AlarmState
+from tieline_service.alarms.rows import AlarmState
 from tieline_service.api.problems import MEDIA_TYPE
 from tieline_service.interface import Json
 from tieline_service.live.status import Status

@@ -6,16 +6,17 @@ from collections import Counter
 import pytest
 
 from tieline_service.alarms import journal as journal_module
-from tieline_service.alarms.journal import Journal, Table
+from tieline_service.alarms.journal import Journal
 from tieline_service.alarms.pages import surplus
-from tieline_service.alarms.tables import Line
+from tieline_service.alarms.rows import Line
+from tieline_service.alarms.table import Table
 from tieline_service.store.token_file import TokenFile
 
 
 class Node:
-    def __init__(self, records):
+    def __init__(self, records, has_other_writers=True):
         self.counts = Table(int)
-        self.journal = Journal(records, {"counts": self.counts}, has_other_writers=True)
+        self.journal = Journal(records, {"counts": self.counts}, has_other_writers)
 
     async def add(self, group):
         await self.journal.write(lambda: self.counts.put(group, "", (self.counts.get(group) or 0) + 1))
@@ -44,6 +45,18 @@ def test_writers_at_once_lose_no_change_and_compaction_loses_no_row(records):
         expected = {"all": 25} | {str(turn): 3 for turn in range(8)}
         assert [await node.totals() for node in (*nodes, paused, Node(records))] == 5 * [expected]
         assert len(await records.keys("journal/")) < 10
+
+    asyncio.run(main())
+
+
+def test_a_lone_writer_compacts_too(records):
+    async def main():
+        node = Node(records, has_other_writers=False)
+        for _ in range(12):
+            await node.add("a")
+            await node.journal.compact()
+        assert await Node(records).totals() == {"a": 12}
+        assert 1 < len(await records.keys("journal/")) < 8
 
     asyncio.run(main())
 

@@ -8,12 +8,10 @@ from typing import Any, Literal
 import msgspec
 from msgspec import Struct
 
-from tieline_service.alarms.journal import Table
+from tieline_service.alarms.table import Order, OrderedTable, Table
 from tieline_service.interface import Json
 
 AlarmState = Literal["unacknowledged", "acknowledged", "cleared", "shelved", "closed"]
-# A row's place in its list: a time, and then a number from `Journal.take_number`.
-Order = tuple[float, int]
 
 
 class Acknowledgement(Struct, frozen=True):
@@ -124,14 +122,14 @@ class Tables:
     def __init__(self) -> None:
         self.progress = Table(Progress)
         self.conditions: Table[str] = Table(str)
-        self.events = Table(Line)
-        self.open_alarms = Table(AlarmRecord)
-        self.closed_alarms = Table(AlarmRecord)
+        self.events = OrderedTable(Line)
+        self.open_alarms = OrderedTable(AlarmRecord)
+        self.closed_alarms = OrderedTable(AlarmRecord)
         self.announcements = Table(Announcement)
         # By receiver.
         self.outbox = Table(Notification)
         # By the token that acted.
-        self.audit = Table(Line)
+        self.audit = OrderedTable(Line)
         # By token: the last of its actions that is in the audit.
         self.tokens: Table[str] = Table(str)
 
