@@ -55,7 +55,7 @@ class Part:
     """The equations of a cut, and its phasors in their terms.
 
     What may be measured or uncertain is for now a constant definition: `G1_status`, `L5_6_2_status`,
-    `L5_6_2_admittance`, `B7_load_size`, `B7_load_reactive`, and the models' set points and data.
+    `L5_6_2_admittance`, `L5_6_2_resistance`, `B7_load_size`, `B7_load_reactive`, and the models' set points and data.
     """
 
     def __init__(self, cut: Cut, period: float, warn: Warn) -> None:
@@ -121,17 +121,24 @@ class Part:
         return current
 
     def _add_branch(self, branch: Branch, number: int | None) -> Iterable[Circuit]:
-        """`I = status * admittance * (Y V)` leaves each end."""
+        """`I = status * (admittance - (resistance - 1) R / Z) (Y V)` leaves each end.
+
+        `admittance` and `resistance` are factors on the case's values. The second acts to first order.
+        """
         name = circuit_name(*branch.buses, number)
         status = self.equations.define(f"{name}_status", float(branch.in_service))
-        scale = multiply(status, self.equations.define(f"{name}_admittance", 1.0))
+        admittance = self.equations.define(f"{name}_admittance", 1.0)
+        excess = add(self.equations.define(f"{name}_resistance", 1.0), -1.0) if branch.lossy_share else 0.0
+        # As in `through`, the factor is G - jB.
+        G = multiply(status, add(admittance, multiply(-branch.lossy_share.real, excess)))
+        B = multiply(status, multiply(branch.lossy_share.imag, excess))
         for end, row in enumerate(branch.admittance):
             near = branch.buses[end]
             far = branch.buses[1 - end]
             flow = total(
                 self.voltages[bus].times(entry) for bus, entry in zip(branch.buses, row, strict=True)
             )
-            current = self._named(circuit_name(near, far, number), flow.scaled(scale))
+            current = self._named(circuit_name(near, far, number), flow.through(G, B))
             self._drawn[near].append(current)
             yield Circuit(near, far, number, current, name)
 

@@ -11,6 +11,8 @@ from dataclasses import dataclass, field
 
 # Per unit. A branch of no impedance gets this reactance, which does not yet drown its neighbours in rounding.
 LEAST_IMPEDANCE = 1e-5
+# With less R / |Z|, even a tenth more resistance turns the current by less than a sensor's angle is off.
+_LOSSLESS = 0.02
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,13 @@ class Branch:
     admittance: tuple[tuple[complex, complex], tuple[complex, complex]]
     in_service: bool = True
     identifier: str | None = None  # The circuit's id in a raw file.
+
+    @property
+    def lossy_share(self) -> complex:
+        """`R / Z` of its series impedance, or 0 if that is next to nothing."""
+        # Whatever the tap, Y12 Y21 has twice the angle of 1 / Z, and R / Z = (1 + exp(-2j angle(Z))) / 2.
+        share = (1 + cmath.rect(1.0, cmath.phase(self.admittance[0][1] * self.admittance[1][0]))) / 2
+        return share if abs(share) > _LOSSLESS else 0j
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,8 @@ UNCERTAINTY = {
     "load": 0.1,
     "reactive": 0.01,
     "line": 0.012,
+    # A conductor's resistance changes by 0.4% for each kelvin.
+    "resistance": 0.05,
     "M": 0.03,
     "xd1": 0.03,
     "Td10": 0.03,
@@ -135,6 +137,8 @@ def _model_data(part: Part) -> Iterator[Datum]:
             yield Datum(f"{model.name}_{own}", own, abs(model.parameters[own]), unit)
     for name in dict.fromkeys(end.name for end in part.circuits if end.name):
         yield Datum(f"{name}_admittance", "line")
+        if f"{name}_resistance" in part.values:
+            yield Datum(f"{name}_resistance", "resistance")
 
 
 def _sensor_errors(sensor: Sensor, stds: _Levels) -> dict[str, float]:

@@ -40,7 +40,7 @@ def test_the_living_grid_is_followed_across_the_seam():
     truth = np.hstack([scene.at(key, frames[: len(settled)]) for key in "xds"])
     errors = np.hstack([settled.x, settled.d, settled.s]) - truth
     sigmas = errors / np.hstack([settled.x_std, settled.d_std, settled.s_std])
-    limits = {"B7_MW": 2, "G1_Hz": 1e-3, "G1_delta": 0.003, "B7_Ire_rot": 0.03}
+    limits = {"B7_MW": 2, "B7_Mvar": 2, "G1_Mvar": 2, "G1_Hz": 1e-3, "G1_delta": 0.003, "B7_Ire_rot": 0.03}
     for stretch in (slice(250, None), slice(-700, None)):
         for name, limit in limits.items():
             column = names.index(name)
