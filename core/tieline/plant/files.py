@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tieline.errors import PlantError
+from tieline.matfile import load_variables
 
 _DEEPEST = 6
 _MATRICES = {"A", "B", "C", "D", "G", "H"}
@@ -74,11 +75,9 @@ def plain(value: Any, field: str = "plant", depth: int = 0) -> Any:
 
 
 def _read_arrays(data: bytes, path: Path) -> dict[str, Any]:
-    from scipy.io import loadmat
-
     try:
         if path.suffix.lower() == ".mat":
-            variables = loadmat(io.BytesIO(data))
+            variables = load_variables(data)
         else:
             variables = dict(np.load(io.BytesIO(data), allow_pickle=False))
         document = _from_variables(variables)

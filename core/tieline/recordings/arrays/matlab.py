@@ -1,13 +1,11 @@
 """A MATLAB file of version 5 to 7, through SciPy. It is loaded whole."""
 
-import pickle
-import subprocess
-import sys
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from tieline.matfile import load_variables
 from tieline.recordings.arrays.variables import Name, Variable, read_variables
 from tieline.recordings.options import ReadOptions, RecordingError
 from tieline.recordings.recording import ReadReport, Recording
@@ -17,21 +15,16 @@ OBJECTS_LEFT_OUT = (
     "objects that only MATLAB can read, such as a table, timeseries or datetime, were left out. "
     "Save them as plain arrays, with posixtime(t) for dates, or use parquetwrite"
 )
-# SciPy's reader crashes its whole process on some damaged files, so it gets a process of its own.
-_LOAD = """
-import io, pickle, sys, scipy.io
-pickle.dump(scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read()), simplify_cells=True), sys.stdout.buffer)
-"""
 
 
 def read_matlab(source: Source, options: ReadOptions, report: ReadReport) -> Recording:
     report.facts["format"] = "MATLAB"
     with source.open() as stream:
-        loaded = subprocess.run([sys.executable, "-P", "-c", _LOAD], input=stream.read(), capture_output=True)
-    if loaded.returncode:
-        complaints = loaded.stderr.decode(errors="replace").splitlines() or ["its reader crashed"]
-        raise RecordingError(f"the MATLAB file is damaged ({complaints[-1]}). Save it again")
-    workspace = {name: value for name, value in pickle.loads(loaded.stdout).items() if name[:2] != "__"}
+        data = stream.read()
+    try:
+        workspace = load_variables(data, simplify_cells=True)
+    except ValueError as error:
+        raise RecordingError(f"the MATLAB file is damaged ({error}). Save it again") from None
     return read_variables(list(_variables((), workspace, report)), options, report)
 
 
