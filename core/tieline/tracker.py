@@ -123,6 +123,11 @@ class Tracker:
         self._keep_for_replay()
         return self._analyses.run(), self._analyses.announce(self._seq - 1, t)
 
+    def skip_analysis(self) -> None:
+        """In place of `analyse`, for a caller who wants only estimates. The analyses miss those frames."""
+        self._keep_for_replay()
+        self._analyses.skip()
+
     def judge(self, spectrum: Result) -> list[Event]:
         """The last stage: the events that this spectrum, or another analysis's result, raises or clears."""
         return self._analyses.judge(spectrum)

@@ -86,6 +86,11 @@ class Analyses:
             self._unjudged.extend(result for result in results if result.topic != Spectrum.topic)
         return results
 
+    def skip(self) -> None:
+        """Passes over the backlog."""
+        self._given = dict.fromkeys(self.by_topic, self._backlog.end)
+        self._note_progress()
+
     def _due_at(self, topic: str) -> int:
         return self._given[topic] + min(self.by_topic[topic].frames_to_result, _MOST_WAITING)
 
@@ -152,7 +157,6 @@ class Analyses:
 
     def load(self, saved: dict[str, Any]) -> None:
         """At the backlog's end. An analysis that was not saved, as by an earlier release, starts afresh."""
-        self._given = dict.fromkeys(self.by_topic, self._backlog.end)
         self._failures = dict(saved["failures"])
         self._untold = [Event(*event) for event in saved["untold"]]
         self.alarms.load(saved["alarms"])
@@ -162,7 +166,7 @@ class Analyses:
             if topic in saved["states"]:
                 with self._guarded(topic):
                     self.by_topic[topic].load(saved["states"][topic])
-        self._note_progress()
+        self.skip()
 
     @contextmanager
     def _guarded(self, topic: str) -> Iterator[None]:
