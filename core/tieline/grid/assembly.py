@@ -55,7 +55,8 @@ class Part:
     """The equations of a cut, and its phasors in their terms.
 
     What may be measured or uncertain is for now a constant definition: `G1_status`, `L5_6_2_status`,
-    `L5_6_2_admittance`, `L5_6_2_resistance`, `B7_load_size`, `B7_load_reactive`, and the models' set points and data.
+    `L5_6_2_admittance`, `L5_6_2_resistance`, `B7_load_size`, `B7_load_reactive`, and the models' set points
+    and data.
     """
 
     def __init__(self, cut: Cut, period: float, warn: Warn) -> None:
