@@ -132,14 +132,28 @@ def day() -> None:
 
         uvloop.run(live_latency(target, "with no reads", lambda _: time.sleep(0.1)))
         uvloop.run(live_latency(target, "beside reads without pause", read))
+
+
+def upgrade() -> None:
+    print("Rolling up six hours of the nine-bus plant from its log")
+    with tieline(**SETTINGS) as target:
+        target.register(["north"])
+        fill(target, "north", SCENE.dt, scene_source(SCENE), 0, DAY / 4)
         target.server.stop()
         asyncio.run(drop_rollups(target, "north"))
         target.server.start()
-        began = time.perf_counter()
         assert trend(target, "north", 0)["pending"]
-        uvloop.run(live_latency(target, "beside the rolling up of a log", lambda _: time.sleep(0.1)))
-        done = sum(trend(target, "north", 0)["count"])
-        print(f"  rolled up {done:,} frames in the {time.perf_counter() - began:.0f} s since the start")
+        minute(target, "north", 0)  # Starts the worker.
+
+        def progress() -> np.ndarray:
+            return np.array(
+                [sum(trend(target, "north", 0)["count"]), time.perf_counter(), cpu_seconds(target)]
+            )
+
+        before = progress()
+        uvloop.run(live_latency(target, "beside it", lambda _: time.sleep(0.1)))
+        frames, seconds, cpu = progress() - before
+        print(f"  {frames:,.0f} frames in {seconds:.0f} s, and {cpu:.1f} s of CPU with the live plant's")
 
 
 def growth() -> None:
@@ -179,6 +193,6 @@ def live_path() -> None:
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (live_path, day, growth, nonlinear)}
+    parts = {each.__name__: each for each in (live_path, day, upgrade, growth, nonlinear)}
     for name in sys.argv[1:] or parts:
         parts[name]()
