@@ -1,10 +1,13 @@
 """Serves the dashboard. Its files hold no data, so they need no token."""
 
 from pathlib import Path
+from typing import Any
 
 from fastapi import APIRouter, FastAPI, Request, Response
 from starlette.staticfiles import StaticFiles
 from starlette.types import Scope
+
+from tieline.plant.sections import AlarmSettings
 
 _POLICY = (
     "default-src 'none'",
@@ -41,6 +44,13 @@ _router = APIRouter(include_in_schema=False)
 @_router.api_route("/", methods=["GET", "HEAD"])
 async def _page(request: Request) -> Response:
     return await _files.get_response("index.html", request.scope)
+
+
+@_router.get("/dashboard/thresholds")
+async def _thresholds() -> dict[str, Any]:
+    """The defaults and limits of the keys under `alarms`, so that the page holds no copy of them."""
+    properties: dict[str, Any] = AlarmSettings.model_json_schema()["properties"]
+    return properties
 
 
 def mount(app: FastAPI) -> None:

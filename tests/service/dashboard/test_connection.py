@@ -6,17 +6,11 @@ import numpy as np
 from playwright.sync_api import expect
 
 from tests.support.programs import free_port, is_listening, program, running
-from tests.support.samples import LAGGED, THREE_SENSORS, as_frames, simulate
+from tests.support.samples import LAGGED, T0, THREE_SENSORS, as_frames, simulate
 from tests.support.server import TIELINE, environment, run_tieline, wait_until
 from tests.support.tokens import new_token
 
 PROXY = Path(__file__).parents[3] / "deploy" / "nginx.conf"
-
-
-def sign_in(user, token):
-    expect(user.page.get_by_label("Token")).to_be_focused()
-    user.page.keyboard.insert_text(token)
-    user.page.keyboard.press("Enter")
 
 
 def test_the_fleet_and_a_plant_go_stale_and_come_back_across_a_crash(start_server, visit):
@@ -50,10 +44,10 @@ def test_the_fleet_and_a_plant_go_stale_and_come_back_across_a_crash(start_serve
     server.start()
     server.post("north", frames[300:])
     user.expect_latest(server, "north", "angle")
-    expect(user.page.locator(".badge")).to_have_text("OK")
+    expect(user.page.locator("main .badge")).to_have_text("OK")
     expect(user.card("Events").locator("strong")).to_have_text(["feed back", "feed silent"])
     expect(fleet.page.locator(".stale")).to_have_count(0)
-    expect(fleet.page.locator(".badge")).to_have_text("Waiting")
+    expect(fleet.page.locator("main .badge")).to_have_text("Waiting")
 
 
 def test_a_token_is_asked_for_and_decides_what_is_shown(start_server, visit):
@@ -68,24 +62,23 @@ def test_a_token_is_asked_for_and_decides_what_is_shown(start_server, visit):
 
     admin = new_token(server, "admin")
     server.http.headers["Authorization"] = f"Bearer {admin}"
-    sign_in(user, "tl_wrong")
+    user.sign_in("tl_wrong")
     expect(user.page.get_by_role("alert")).to_have_text("That token is unknown or has been revoked.")
-    sign_in(user, admin)
-    expect(headings).to_have_text(
-        ["Estimates", "Oscillations", "Modes", "Spectrum", "Spectrogram", "Sensors", "Design", "Events"]
-    )
+    user.sign_in(admin)
+    panels = "Estimates Oscillations Modes Spectrum Spectrogram Sensors Design Events Thresholds"
+    expect(headings).to_have_text(panels.split())
     user.page.reload()
     user.expect_latest(server, "north", "angle")
 
     user.button("Sign out").click()
-    sign_in(user, new_token(server, "read", topics=("spectrum",)))
+    user.sign_in(new_token(server, "read", topics=("spectrum",)))
     expect(headings).to_have_text(["Spectrum", "Spectrogram"])
     user.expect_ink(user.card("Spectrum"), "settled")
     expect(user.button("Register plant")).to_be_hidden()
 
     user.button("Sign out").click()
     reader = new_token(server, "read", topics=("settled",))
-    sign_in(user, reader)
+    user.sign_in(reader)
     expect(headings).to_have_text(["Estimates"])
     user.until(lambda: server.status("north")["subscribers"] == 1)
     server.post("north", frames[300:301])
@@ -102,9 +95,18 @@ def test_a_window_that_reaches_past_retention_shows_what_is_left(start_server, v
     frames = as_frames(*simulate(LAGGED, 12_000))
     server.post("north", frames)
     wait_until(lambda: server.http.get("/v1/plants/north/history?after=-1&limit=1").status_code == 410)
-    user = visit(server.url, "#/plants/north?window=300")
+    user = visit(server.url, "#/plants/north?window=60")
+    user.expect_complaint("410")
     user.expect_ink(user.plot("x1"), "live", "settled")
     expect(user.card("Spectrum")).to_contain_text("RMS")
+
+    user.page.goto(f"{server.url}/#/plants/north?from={T0}&to={T0 + 10}")
+    expect(user.card("Estimates")).to_contain_text(
+        re.compile(r"frames before 2023-11-14 22:1.* have expired")
+    )
+    expect(user.plot("x1")).to_contain_text("No data in this span")
+    user.page.get_by_label("Time window").select_option("15 min")
+    user.expect_ink(user.plot("x1"), "settled")
 
 
 def test_everything_works_behind_nginx_with_a_path_prefix(server, visit, plant_id, tmp_path):

@@ -20,7 +20,9 @@ def test_an_oscillation_shows_its_source(server, visit, plant_id):
     assert server.metric("tieline_oscillation_source", source="mill", direction="out", **labels) == 1
     assert server.metric("tieline_oscillation_energy_flow", branch="mill", **labels) > 0.4
     assert server.metric("tieline_alarm_level", plant=plant_id) == 2
-    panel = visit(server.url, f"#/plants/{plant_id}").card("Oscillations")
+    user = visit(server.url, f"#/plants/{plant_id}")
+    expect(user.page.locator(".signal h3")).to_have_text(["im", "vm", "va", "ia"])
+    panel = user.card("Oscillations")
     expect(panel).to_contain_text("Its energy leaves the measured bus by mill")
     expect(panel.locator(".bars i.named")).to_be_visible()
 
@@ -37,4 +39,4 @@ def test_a_poorly_damped_mode_shows_its_damping_and_shape(server, visit, plant_i
     user = visit(server.url, f"#/plants/{plant_id}")
     expect(user.card("Modes")).to_contain_text("west1, west2 against east1, east2")
     expect(user.card("Modes")).to_contain_text("poor")
-    expect(user.page.locator(".notices")).to_contain_text("% damping")
+    expect(user.page.locator(".figures")).to_contain_text("% damping")

@@ -1,6 +1,6 @@
-import json
+import csv
+import io
 import re
-from urllib.parse import parse_qs, urlsplit
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from playwright.sync_api import expect
 
 from tests.support.samples import DT, LAGGED, THREE_SENSORS, as_frames, simulate
 from tieline import Flag
+from tieline_service.wire.table import to_csv
 
 STATIC = {
     "dt": DT,
@@ -86,25 +87,26 @@ def test_history_can_be_chosen_paused_and_read_by_keyboard(server, visit, plant_
         keyboard.press("Tab")
     keyboard.press("Enter")
     keyboard.type("ang")
-    for key in ("Tab", "Space", "Escape", "Tab", "Enter", "Tab", "Home"):
+    for key in ("Tab", "Space", "Escape"):
         keyboard.press(key)
     expect(user.page.locator(".signal h3")).to_have_text(["speed", "tie"])
-    expect(user.button("Paused: resume")).to_be_visible()
+    user.button("Pause").press("Enter")
+    expect(user.page.locator(".time-bar")).to_contain_text("History")
 
     server.post(plant_id, frames[900:])
-    keyboard.press("End")
-    keyboard.press("PageUp")
+    expect(user.page.locator(".loading")).to_be_empty()
+    for key in ("Tab", "End", "PageUp"):
+        keyboard.press(key)
     record = server.history(plant_id, "settled", std=True)[899 - 20]
     user.expect_reading("speed", "settled", record["x"][1], record["x_std"][1])
-    user.button("Paused: resume").press("Enter")
+    keyboard.press("Escape")
+    keyboard.press("l")
     user.expect_latest(server, plant_id, "speed", 1)
 
     user.page.get_by_label("Time window").select_option("Last 5 min")
     user.page.reload()
     expect(user.page.locator(".signal h3")).to_have_text(["speed", "tie"])
-    expect(user.card("Estimates")).to_contain_text("1 frame in 9")
-    record = server.history(plant_id, "settled", std=True)[990]
-    user.expect_reading("speed", "settled", record["x"][1], record["x_std"][1])
+    expect(user.card("Estimates")).to_contain_text("Minimum to maximum")
 
 
 def test_a_static_plant_shows_its_oscillation_in_every_panel(server, visit, plant_id):
@@ -113,7 +115,7 @@ def test_a_static_plant_shows_its_oscillation_in_every_panel(server, visit, plan
     Y = 0.01 * Y + 0.5 * np.sin(2 * np.pi * 3.2 * (t - t[0]))[:, None]
     server.post(plant_id, as_frames(t, Y))
     user = visit(server.url, f"#/plants/{plant_id}", color_scheme="dark")
-    expect(user.page.locator(".notices")).to_contain_text(
+    expect(user.page.locator(".figures")).to_contain_text(
         re.compile(r"3\.2 Hz on P, amplitude 0\.(49\d|5|50\d) MW")
     )
     expect(user.card("Spectrum")).to_contain_text(re.compile(r"RMS 1.5 Hz0\.35\d MW.*Peaks: 3\.2 Hz"))
@@ -125,6 +127,8 @@ def test_a_static_plant_shows_its_oscillation_in_every_panel(server, visit, plan
     user.expect_ink(user.card("Spectrum"), "bad", pixels=20)
 
     # The brightest row of the spectrogram lies where 3.2 Hz does, between its first and last bins.
+    user.card("Spectrogram").scroll_into_view_if_needed()
+    user.until(lambda: user.card("Spectrogram").locator("canvas").count() == 2)
     column = (
         user.card("Spectrogram")
         .locator(".chart canvas")
@@ -191,26 +195,19 @@ def test_a_narrow_screen_needs_no_sideways_scrolling_and_keeps_its_theme(server,
     assert user.page.evaluate("document.documentElement.scrollWidth") == 340
 
 
-def test_the_page_names_flags_as_the_library_does_and_finds_the_end_of_a_long_event_log(server, visit):
+def test_the_page_names_flags_and_writes_csv_as_the_service_does(server, visit):
     page = visit(server.url).page
-    names = page.evaluate("import('./dashboard/js/plant/traces.js').then(module => module.FLAG_NAMES)")
-    assert names == [Flag.names(1 << bit)[0].replace("_", " ") for bit in range(len(Flag))]
+    names = page.evaluate("import('./dashboard/js/estimates/rows.js').then(module => module.FLAG_NAMES)")
+    assert names == [Flag.names(1 << bit)[0] for bit in range(len(Flag))]
 
-    def answer(route):
-        query = {
-            key: int(value)
-            for key, (value,) in parse_qs(urlsplit(route.request.url).query).items()
-            if key != "topic"
-        }
-        found = [{"seq": seq} for seq in seqs if seq > query.get("after", -1)]
-        route.fulfill(body=json.dumps(found[: query["limit"]]))
-
-    page.route("**/v1/plants/busy/history?*", answer)
-    for seqs in (range(0), range(500), range(0, 70_000, 7), [*range(3000), 900_000]):
-        events = page.evaluate(
-            "import('./dashboard/js/service/history.js').then(m => m.latestEvents('busy', 100))"
-        )
-        assert [event["seq"] for event in events[-100:]] == list(seqs[-100:])
+    rows = [
+        ["a,b", 'say "so"', "two\nlines", "", "=1+1", " @x", "-north", "\tx"],
+        ["1", "", "", "", "", "", "", ""],
+    ]
+    text = to_csv(rows).decode()
+    assert page.evaluate("rows => import('./dashboard/js/csv.js').then(m => m.toCsv(rows))", rows) == text
+    parsed = page.evaluate("text => import('./dashboard/js/csv.js').then(m => m.parseCsv(text))", text)
+    assert parsed == list(csv.reader(io.StringIO(text)))
 
 
 def test_the_api_pages_work_offline_too(server, visit):

@@ -1,12 +1,13 @@
 """One page of the dashboard in a browser, with a record of all that it asked for and complained of."""
 
+import csv
 import json
 import re
-import time
 from contextlib import contextmanager
 
 from playwright.sync_api import expect, sync_playwright
 
+from tests.support.patience import STEP_SECONDS, pauses
 from tests.support.programs import program
 
 _DROP = """([name, text]) => {
@@ -34,7 +35,7 @@ _QUIET = [
     "--no-first-run",
 ]
 
-expect.set_options(timeout=45_000)
+expect.set_options(timeout=1000 * STEP_SECONDS)
 
 
 @contextmanager
@@ -47,7 +48,7 @@ def chromium():
 class Visit:
     def __init__(self, browser, url, route, width=1300, height=1400, **options):
         self.page = browser.new_context(viewport={"width": width, "height": height}, **options).new_page()
-        self.page.set_default_timeout(45_000)
+        self.page.set_default_timeout(1000 * STEP_SECONDS)
         self._base = f"{url}/"
         self._addresses, self._complaints, self._expected = [], [], []
         self.page.on("request", lambda request: self._addresses.append(request.url))
@@ -61,9 +62,10 @@ class Visit:
         self._expected.append(pattern)
 
     def check(self):
-        assert [
+        unexpected = [
             text for text in self._complaints if not any(re.search(p, text) for p in self._expected)
-        ] == []
+        ]
+        assert not unexpected, unexpected
         assert [url for url in self._addresses if not url.startswith((self._base, "data:"))] == []
         assert [url for url in self._addresses if "tl_" in url and url.startswith("http")] == []
 
@@ -76,15 +78,29 @@ class Visit:
     def plot(self, name):
         return self.page.locator(".signal", has=self.page.get_by_role("heading", name=name, exact=True))
 
+    def dialog(self, title):
+        return self.page.get_by_role("dialog", name=title)
+
+    def sign_in(self, token):
+        expect(self.page.get_by_label("Token")).to_be_focused()
+        self.page.keyboard.insert_text(token)
+        self.page.keyboard.press("Enter")
+
+    def download(self, button):
+        """The file that this button saves, and its rows."""
+        with self.page.expect_download() as saving:
+            self.button(button).click()
+        path = saving.value.path()
+        return path, list(csv.DictReader(path.read_text().splitlines()))
+
     def drop(self, name, document):
         expect(self.button("Register plant")).to_be_visible()
         self.page.evaluate(_DROP, [name, document if isinstance(document, str) else json.dumps(document)])
 
     def until(self, condition):
-        deadline = time.monotonic() + 45
+        waits = pauses()
         while not condition():
-            assert time.monotonic() < deadline, self.page.inner_text("body")
-            self.page.wait_for_timeout(30)
+            self.page.wait_for_timeout(1000 * next(waits))
 
     def expect_ink(self, where, *colours, pixels=100):
         canvas = where.locator(".chart canvas")
@@ -117,4 +133,4 @@ class Visit:
 
     def _on_console(self, message):
         if message.type in ("error", "warning") and "willReadFrequently" not in message.text:  # _INK's doing.
-            self._complaints.append(message.text)
+            self._complaints.append(f"{message.text} {message.location['url']}")

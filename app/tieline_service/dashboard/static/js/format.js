@@ -1,4 +1,4 @@
-// Numbers and times as text.
+// Numbers and lengths of time as text.
 
 export const UNKNOWN = "–";
 const LARGER_UNITS = [
@@ -6,9 +6,6 @@ const LARGER_UNITS = [
   [3600, "h"],
   [60, "min"],
 ];
-// A time below this is taken to count from the start of a recording, and not from 1970.
-const EARLIEST_DATE = 1e8;
-const LATEST_DATE = 2.5e11;
 
 export function number(value, digits = 3) {
   if (!Number.isFinite(value)) return UNKNOWN;
@@ -41,23 +38,6 @@ export function ago(seconds) {
   if (seconds < 1) return "just now";
   const [length, unit] = LARGER_UNITS.find(([length]) => seconds >= 2 * length) ?? [1, "s"];
   return `${Math.floor(seconds / length)} ${unit} ago`;
-}
-
-export function isDate(t) {
-  return t >= EARLIEST_DATE && t < LATEST_DATE;
-}
-
-/** The time of day in UTC, as finely as a step of `step` seconds needs. */
-export function clock(t, step = 1) {
-  if (!isDate(t)) return `${toStep(t, step)} s`;
-  const text = new Date(Math.round(t * 1000)).toISOString();
-  if (step >= 6 * 3600) return text.slice(5, step >= 86400 ? 10 : 16).replace("T", " ");
-  return text.slice(11, step >= 60 ? 16 : step >= 1 ? 19 : step >= 0.1 ? 21 : 23);
-}
-
-export function timestamp(t) {
-  if (t == null) return UNKNOWN;
-  return isDate(t) ? new Date(t * 1000).toISOString().slice(0, 19).replace("T", " ") : clock(t, 0.01);
 }
 
 export function count(n, noun) {

@@ -37,6 +37,11 @@ export class Chart {
     return this.#plot?.cursor.idx ?? null;
   }
 
+  /** The rectangle within the axes, in the window's pixels. */
+  get area() {
+    return (this.#plot?.over ?? this.element).getBoundingClientRect();
+  }
+
   /** Draws again, or with `blankText` shows that in place of a plot. */
   refresh(blankText = "") {
     setText(this.#blank, blankText);
@@ -59,7 +64,12 @@ export class Chart {
       if (size.width !== this.#plot.width || size.height !== this.#plot.height) this.#plot.setSize(size);
       this.#plot.setData(this.#read());
     } else {
-      const cursor = { y: false, points: { show: false }, drag: { x: false, y: false } };
+      const cursor = {
+        y: false,
+        points: { show: false },
+        drag: { x: false, y: false },
+        bind: { dblclick: () => null },
+      };
       const options = {
         ...size,
         legend: { show: false },
@@ -75,7 +85,7 @@ export class Chart {
   #onKey(event) {
     const last = (this.#plot?.data[0].length ?? 0) - 1;
     if (event.key === "Escape") this.#point(null);
-    if (!(event.key in KEY_STEPS) || last < 0 || event.altKey || event.metaKey) return;
+    if (!(event.key in KEY_STEPS) || last < 0 || event.altKey || event.metaKey || event.shiftKey) return;
     event.preventDefault();
     this.#point(Math.min(Math.max((this.cursorIndex ?? last) + KEY_STEPS[event.key], 0), last));
   }

@@ -1,62 +1,52 @@
 // A plant's latest events, newest first.
 
 import { Pacer } from "../charts/pacer.js";
-import { card, el, fill } from "../dom.js";
-import { timestamp } from "../format.js";
+import { card, el, fill, setText } from "../dom.js";
+import { link } from "../route.js";
+import { asProblem, Problem, request } from "../service/api.js";
+import { eventItem } from "../views/event-text.js";
 
-export const MOST_EVENTS = 100;
-const TONES = new Map([
-  ["oscillation", "bad"],
-  ["oscillation_grew", "bad"],
-  ["low_damping", "warn"],
-  ["low_damping_grew", "bad"],
-  ["feed_silent", "warn"],
-  ["sensor_dead", "warn"],
-  ["sensor_frozen", "warn"],
-  ["sensor_retried", "warn"],
-  ["out_of_range", "warn"],
-  ["bad_data", "warn"],
-  ["model_mismatch", "warn"],
-  ["wrong_rate", "warn"],
-  ["switching", "warn"],
-  ["not_converged", "warn"],
-  ["implausible_constant", "warn"],
-  ["estimator_restarted", "warn"],
-]);
+const MOST_EVENTS = 100;
 
 export class EventsPanel {
-  #items = new Map();
+  #id;
+  #events = new Map();
   #list = el("ol.events", { tabindex: 0, "aria-label": "Events, newest first" });
+  #problem = el("p.error");
   #pacer = new Pacer(() => this.#draw());
 
-  element = card("Events", el("span.note", "Times are UTC"), this.#list);
-
-  replaceAll(events) {
-    this.#items = new Map();
-    for (const event of events) this.add(event);
-    this.#pacer.request();
+  constructor(id) {
+    this.#id = id;
+    const all = el("a", { href: link("events", { plant: id }) }, "All events");
+    this.element = card("Events", all, this.#problem, this.#list);
   }
 
-  /** History and the stream overlap, so an event may come twice. */
+  /** Gives the seq from which the present model has run, as far as these events tell. */
+  async read(signal) {
+    this.#events = new Map();
+    const query = { plant: this.#id, limit: MOST_EVENTS };
+    const events = await request("v1/events", { query, signal }).catch(asProblem);
+    if (signal.aborted) return 0;
+    const hasFailed = events instanceof Problem;
+    setText(this.#problem, hasFailed ? `Earlier events could not be read. ${events.message}` : "");
+    if (hasFailed) return 0;
+    const live = [...this.#events.values()];
+    this.#events = new Map();
+    for (const event of [...events.toReversed(), ...live]) this.add(event);
+    this.#pacer.request();
+    return Math.max(0, ...events.filter(({ code }) => code === "plant_replaced").map(({ seq }) => seq));
+  }
+
+  /** What was read and the stream overlap, so an event may come twice. */
   add(event) {
     const key = JSON.stringify([event.seq, event.code, event.message]);
-    if (!this.#items.has(key)) this.#items.set(key, event);
+    this.#events.set(key, event);
+    if (this.#events.size > MOST_EVENTS) this.#events.delete(this.#events.keys().next().value);
     this.#pacer.request();
-    if (this.#items.size > 10 * MOST_EVENTS) this.#items = new Map(this.#latest());
-  }
-
-  #latest() {
-    return [...this.#items].sort(([, one], [, other]) => one.seq - other.seq).slice(-MOST_EVENTS);
   }
 
   #draw() {
-    const items = this.#latest().map(([, event]) => item(event));
+    const items = [...this.#events.values()].map((event) => eventItem(this.#id, event));
     fill(this.#list, items.length ? items.reverse() : el("li.blank", "Nothing has happened yet."));
   }
-}
-
-function item({ t, code, message }) {
-  const tone = TONES.get(code) ?? (/_(cleared|back)$/.test(code) ? "good" : "idle");
-  const title = el("strong.dot", { "data-tone": tone }, code.replaceAll("_", " "));
-  return el("li", title, el("span.note", timestamp(t)), el("p", message));
 }

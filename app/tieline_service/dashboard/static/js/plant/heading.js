@@ -1,7 +1,10 @@
 // A plant's name and status, with a notice for each thing that an operator must know.
 
-import { el, facts, fill, setText } from "../dom.js";
-import { clock, duration, some, timestamp, UNKNOWN } from "../format.js";
+import { actionButtons, handling } from "../alarms/actions.js";
+import { el, facts, fillIfChanged, nowTag, setText } from "../dom.js";
+import { duration, some, UNKNOWN } from "../format.js";
+import { timestamp } from "../time.js";
+import { moment } from "../views/event-text.js";
 import {
   alarmText,
   badge,
@@ -21,16 +24,17 @@ export class Heading {
   #badge = badge();
   #description = el("p.note.description");
   #values = { Rate: el("span"), "Last frame": el("span"), Channels: el("span"), "Settles after": el("span") };
+  #alarms = el("div.notices", { role: "status" });
   #notices = el("div.notices", { role: "status" });
-  #noticeText = "";
 
   constructor(fleet, id) {
     this.#fleet = fleet;
     this.#id = id;
-    const title = el("div", el("div.title", el("h1", id), this.#badge), this.#description);
+    const title = el("div", el("div.title", el("h1", id), nowTag(), this.#badge), this.#description);
     this.element = el(
       "div.stack",
       el("div.heading", title, facts(Object.entries(this.#values))),
+      this.#alarms,
       this.#notices,
     );
   }
@@ -48,19 +52,47 @@ export class Heading {
     setText(this.#values["Last frame"], lastFrameText(status, this.#fleet));
     setText(this.#values.Channels, isOffline ? UNKNOWN : channelText(model, status));
     setText(this.#values["Settles after"], model?.design ? duration(model.design.lag * model.dt) : UNKNOWN);
-    this.#showNotices([
-      ...(staleness ? [["warn", staleness]] : []),
-      ...(model ? notices(model, status) : []),
-    ]);
+    this.#showAlarms(status?.alarms ?? [], model?.units);
+    const list = [...(staleness ? [["warn", staleness]] : []), ...(model ? notices(model, status) : [])];
+    fillIfChanged(this.#notices, list, ([tone, text]) => el("p.notice", { "data-tone": tone }, text));
     return isOffline || staleness !== null;
   }
 
-  #showNotices(list) {
-    if (JSON.stringify(list) === this.#noticeText) return;
-    this.#noticeText = JSON.stringify(list);
-    fill(
-      this.#notices,
-      list.map(([tone, text]) => el("p.notice", { "data-tone": tone }, text)),
+  /** The figures change too often to rebuild the buttons beside them, so they are edited in place. */
+  #showAlarms(alarms, units) {
+    const outlines = alarms.map((alarm) => [
+      alarm.id,
+      alarm.input,
+      alarm.state,
+      alarm.confirmed,
+      handling(alarm),
+    ]);
+    fillIfChanged(this.#alarms, outlines, (_, index) => this.#alarmNotice(alarms[index]));
+    this.#alarms
+      .querySelectorAll(".figures")
+      .forEach((text, index) => setText(text, alarmText(alarms[index], units)));
+  }
+
+  #alarmNotice(alarm) {
+    const doubt = alarm.confirmed === false && " Unconfirmed: data are lost or frozen.";
+    const text = el(
+      "p",
+      nowTag(),
+      el("span.figures"),
+      ", since ",
+      moment(this.#id, alarm.since, alarm),
+      ".",
+      doubt,
+    );
+    return el(
+      "div.notice",
+      { "data-tone": { acknowledged: "warn", shelved: "idle" }[alarm.state] ?? "bad" },
+      el(
+        "div",
+        text,
+        handling(alarm).map((deed) => el("p.note", deed)),
+      ),
+      el("div.tools", actionButtons(this.#fleet, this.#id, alarm)),
     );
   }
 }
@@ -76,10 +108,6 @@ function whyStale(status, interruption, overdue) {
 
 function* notices(model, status) {
   if (!status) return;
-  for (const alarm of status.alarms) {
-    const doubt = alarm.confirmed === false ? " Unconfirmed: data are lost or frozen." : "";
-    yield ["bad", `${alarmText(alarm, model.units)}, since ${clock(alarm.since)}.${doubt}`];
-  }
   if (status.missing.length) yield ["warn", `Missing from the last frame: ${some(status.missing, 12)}.`];
   if (problemText(status)) yield ["warn", problemText(status)];
   const tooNoisy = model.design?.warnings.find(({ code }) => code === "input_error_large");

@@ -7,6 +7,8 @@ const DEFAULT_SPECTRUM = { segment: 512, overlap: 0.5 };
 const FEWEST_PLOTS = 4;
 
 export class Model {
+  #branches;
+
   constructor({ id, revision, plant, names, design }, topics) {
     Object.assign(this, { id, revision, dt: names.dt, design: design ?? null });
     this.states = names.states ?? [];
@@ -14,6 +16,7 @@ export class Model {
     this.outputs = names.outputs ?? [];
     this.channels = this.outputs.length + (names.known_inputs?.length ?? 0);
     this.units = new Map(Object.entries(names.units));
+    this.angles = new Set(names.angles);
     this.topics = new Set(topics);
     const { segment, overlap } = { ...DEFAULT_SPECTRUM, ...plant.spectrum };
     this.segment = segment;
@@ -21,6 +24,7 @@ export class Model {
     /** Null for a linear plant. */
     this.equations = plant.equations ?? null;
     this.parameters = new Map(Object.entries(this.equations?.parameters ?? {}));
+    this.#branches = new Map(Object.entries(plant.branches ?? {}));
     const channels = Object.entries(plant.channels ?? {});
     /** Of the outputs that have any. The document may also describe candidates. */
     this.channelSettings = new Map(channels.filter(([name]) => this.outputs.includes(name)));
@@ -46,6 +50,13 @@ export class Model {
     const leading = this.groups.flatMap(({ signals, plotted }) => signals.slice(0, plotted));
     const inputs = this.signals.filter((signal) => signal.kind === "input");
     return [...leading, ...this.#tellingStates(), ...inputs].slice(0, Math.max(leading.length, FEWEST_PLOTS));
+  }
+
+  /** For the signal of an alarm. A branch's power is not estimated, so its current and voltage stand in. */
+  signalsShowing(name) {
+    const named = (wanted) => this.signals.findLast((signal) => signal.name === wanted);
+    const branch = this.#branches.get(name.replace(/_(MW|Mvar)$/, ""));
+    return (named(name) ? [named(name)] : [branch?.im, branch?.vm].map(named)).filter(Boolean);
   }
 
   /** The two that waiting improves most, or else two of different units. */

@@ -2,13 +2,19 @@
 
 import { Pacer } from "../charts/pacer.js";
 import { card, el, fill, svg, table } from "../dom.js";
-import { clock, number, quantity } from "../format.js";
+import { number, quantity } from "../format.js";
+import { orNothing } from "../service/api.js";
+import { readRecords } from "../service/history.js";
+import { clock } from "../time.js";
 
 const COLUMNS = ["Frequency", "Damping", "Shape", "From"];
 const MOST_ARROWS = 6;
 const RADIUS = 30;
+// The meter reports after this many seconds or frames, whichever is longer.
+const [REPORT_SECONDS, REPORT_FRAMES] = [5, 30];
 
 export class ModesPanel {
+  #model;
   #body = el("div.modes");
   #record = null;
   #poor = [];
@@ -17,12 +23,22 @@ export class ModesPanel {
 
   element = card("Modes", el("span.note", "Damping ± one error bar"), this.#body);
 
-  constructor() {
+  constructor(model) {
+    this.#model = model;
     this.#draw();
   }
 
-  restart() {
-    this.#record = null;
+  /** The last record since `firstSeq`, unless a live one comes first. */
+  async readLatest(status, firstSeq, signal) {
+    if (!status) return;
+    const { id, dt } = this.#model;
+    const before = this.#record;
+    const after = Math.max(
+      status.seq - 3 * Math.ceil(Math.max(REPORT_SECONDS / dt, REPORT_FRAMES)),
+      firstSeq - 1,
+    );
+    const records = await readRecords(id, { topic: "modes", after }, signal).catch(orNothing);
+    if (records?.length && this.#record === before) this.add(records.at(-1));
   }
 
   add(record) {
@@ -79,7 +95,8 @@ function shape(mode) {
   });
   const names = (keep) => parts.filter(([, part]) => keep(Math.abs(part.phase))).map(([name]) => name);
   const opposed = names((phase) => phase > 90);
-  const words = names((phase) => phase <= 90).join(", ") + (opposed.length ? ` against ${opposed.join(", ")}` : "");
+  const words =
+    names((phase) => phase <= 90).join(", ") + (opposed.length ? ` against ${opposed.join(", ")}` : "");
   const box = { viewBox: "-32 -32 64 64", role: "img", "aria-label": words };
   return el("div.shape", svg("svg", box, svg("circle", { r: RADIUS }), arrows), el("span", words));
 }

@@ -1,7 +1,8 @@
 // The oscillations that are going on: how large each is, and where it comes from.
 
 import { card, el, facts, fill } from "../dom.js";
-import { clock, number, quantity } from "../format.js";
+import { number, quantity } from "../format.js";
+import { timestamp } from "../time.js";
 
 const MOST_BARS = 8;
 
@@ -37,7 +38,7 @@ function oscillation(alarm) {
     facts([
       ["Amplitude", quantity(alarm.amplitude, alarm.unit)],
       ["Peak", quantity(alarm.peak, alarm.unit)],
-      ["Since", clock(alarm.since)],
+      ["Since", timestamp(alarm.since)],
       ["Source", named ?? "unknown"],
     ]),
     el("p", alarm.source?.message ?? whyUnknown(alarm)),

@@ -1,92 +1,105 @@
 // The panels that the token may see, and which records go to each.
 
-import { el } from "../dom.js";
+import { el, nowTag } from "../dom.js";
+import { EstimatesPanel } from "../estimates/panel.js";
+import { ThresholdsPanel } from "../thresholds/panel.js";
 import { designReport } from "./design.js";
 import { EventsPanel } from "./events.js";
 import { ModesPanel } from "./modes.js";
 import { OscillationsPanel } from "./oscillations.js";
 import { SensorsPanel } from "./sensors.js";
-import { SignalsPanel } from "./signals.js";
 import { SpectraPanel } from "./spectra.js";
 
 export class Panels {
   #model;
-  #signals;
+  #estimates;
   #spectra;
   #events;
   #sensors;
   #oscillations;
   #modes;
+  #thresholds;
 
-  /** `reconnect` starts a new session, for when the choice of data has changed. */
-  constructor(model, reconnect) {
+  constructor(model, fleet) {
     this.#model = model;
-    this.#signals = model.estimateTopics.length ? new SignalsPanel(model, reconnect) : null;
+    this.#estimates = model.estimateTopics.length ? new EstimatesPanel(model) : null;
     this.#spectra = model.topics.has("spectrum") ? new SpectraPanel(model) : null;
-    this.#events = model.topics.has("event") ? new EventsPanel() : null;
+    this.#events = model.topics.has("event") ? new EventsPanel(model.id) : null;
     this.#sensors = model.design ? new SensorsPanel(model) : null;
     this.#oscillations = model.design ? new OscillationsPanel() : null;
-    this.#modes = model.topics.has("modes") ? new ModesPanel() : null;
-    const swings = [this.#oscillations?.element, this.#modes?.element].filter(Boolean);
-    const reports = [model.design && designReport(model), this.#events?.element].filter(Boolean);
-    this.elements = [
-      this.#signals?.element,
-      swings.length > 0 && el("div.pair", swings),
+    this.#modes = model.topics.has("modes") ? new ModesPanel(model) : null;
+    this.#thresholds = model.design ? new ThresholdsPanel(model, fleet) : null;
+    const present = [
+      pair(this.#oscillations?.element, this.#modes?.element),
       this.#spectra?.element,
       this.#sensors?.element,
-      reports.length > 0 && el("div.pair", reports),
+      pair(model.design && designReport(model), this.#events?.element),
+      this.#thresholds?.element,
+    ].filter(Boolean);
+    for (const title of present.flatMap((element) => [...element.querySelectorAll("h2")]))
+      title.after(nowTag());
+    this.elements = [
+      this.#estimates?.element,
+      present.length > 0 && el("p.divider", "The panels below show the present"),
+      ...present,
       !model.design && el("p.note", limitText([...model.topics])),
     ];
   }
 
-  /** Spectra reach much further back than estimates, so they have a socket of their own. */
-  get subscriptions() {
-    const topics = ["spectrum", "modes", "event"].filter((topic) => this.#model.topics.has(topic));
-    const sparse = topics.length > 0 && { topics, frames: this.#spectra?.frames ?? 1 };
-    return [this.#signals?.subscription, sparse].filter(Boolean);
-  }
-
   /** The longest that a healthy plant keeps this page waiting for a record. */
   get quietSeconds() {
-    const frames = this.#signals?.subscription.every ?? (this.#spectra ? this.#model.segment : Infinity);
-    return 2 * frames * this.#model.dt;
+    const { segment, dt } = this.#model;
+    return this.#estimates?.quietSeconds ?? (this.#spectra ? 2 * segment * dt : Infinity);
   }
 
   isBehind(status) {
-    return Boolean(status && this.#signals?.isBehind(status));
+    return Boolean(status && this.#estimates?.isBehind(status));
   }
 
-  restart(isSimulated) {
-    this.#signals?.restart(isSimulated);
-    this.#spectra?.restart();
-    this.#modes?.restart();
+  /** Every panel goes live at once. The service computes the past again, so that is read in order of need. */
+  async start(session, status, isSimulated) {
+    const { signal } = session;
+    const estimates = this.#estimates?.start(session, status, isSimulated);
+    const topics = ["spectrum", "modes", "event"].filter((topic) => this.#model.topics.has(topic));
+    if (topics.length) await session.subscribe({ topics });
+    if (signal.aborted) return;
+    const [firstSeq = 0] = await Promise.all([
+      this.#events?.read(signal),
+      this.#spectra?.readLatest(status, signal),
+    ]);
+    await estimates;
+    await this.#modes?.readLatest(status, firstSeq, signal);
+    await this.#spectra?.readEarlier(firstSeq, signal);
   }
 
-  showAlarms(alarms) {
-    this.#oscillations?.show(alarms);
-    this.#modes?.show(alarms);
+  followAddress() {
+    this.#estimates?.followAddress();
   }
 
   /** For what is polled rather than streamed. */
-  refresh() {
+  refresh(status) {
+    this.#estimates?.refresh(status);
     this.#sensors?.refresh();
-  }
-
-  showPastEvents(events) {
-    this.#events?.replaceAll(events);
+    this.#thresholds?.refresh();
+    this.#oscillations?.show(status?.alarms ?? []);
+    this.#modes?.show(status?.alarms ?? []);
   }
 
   add(record) {
-    if (record.row) this.#signals.add(record);
+    if (record.row) this.#estimates.add(record);
     else if (record.type === "spectrum") this.#spectra.add(record);
     else if (record.type === "modes") this.#modes.add(record);
     else if (record.type === "event") this.#events.add(record);
   }
 
   close() {
-    this.#signals?.close();
+    this.#estimates?.close();
     this.#spectra?.close();
   }
+}
+
+function pair(...cards) {
+  return cards.some(Boolean) && el("div.pair", cards);
 }
 
 function limitText(topics) {

@@ -38,13 +38,15 @@ export class SensorsPanel {
   /** Those in trouble come first, and the sort is stable. */
   #show(sensors) {
     const isWell = ({ state }) => state === "ok";
-    sensors.toSorted((one, other) => isWell(one) - isWell(other)).forEach((sensor, index) => {
-      if (!this.#rows.has(sensor.name)) this.#rows.set(sensor.name, new Row(sensor.name));
-      const row = this.#rows.get(sensor.name);
-      row.show(sensor, this.#model.units.get(sensor.name) ?? "");
-      const there = this.#body.children[index];
-      if (there !== row.element) this.#body.insertBefore(row.element, there ?? null);
-    });
+    sensors
+      .toSorted((one, other) => isWell(one) - isWell(other))
+      .forEach((sensor, index) => {
+        if (!this.#rows.has(sensor.name)) this.#rows.set(sensor.name, new Row(sensor.name));
+        const row = this.#rows.get(sensor.name);
+        row.show(sensor, this.#model.units.get(sensor.name) ?? "");
+        const there = this.#body.children[index];
+        if (there !== row.element) this.#body.insertBefore(row.element, there ?? null);
+      });
     const hasBegun = sensors.some(({ state, measured }) => measured != null || state !== "ok");
     setText(this.#tally, hasBegun ? `${sensors.filter(isWell).length} of ${sensors.length} OK` : "");
   }

@@ -1,13 +1,15 @@
 // The spectrum and the spectrogram of one boundary input.
 
 import { Pacer } from "../charts/pacer.js";
-import { card, el, facts, fill } from "../dom.js";
+import { card, el, facts, fill, setText, whenSeen } from "../dom.js";
 import { count, duration, number, quantity } from "../format.js";
 import { currentRoute, remember } from "../route.js";
+import { asProblem, orNothing, plantPath, Problem, request } from "../service/api.js";
+import { readRecords } from "../service/history.js";
 import { Spectrogram } from "./spectrogram.js";
 import { SpectrumPlot } from "./spectrum-plot.js";
 
-const BANDS = ["0.01–0.15 Hz", "0.15–1 Hz", "1–5 Hz", "over 5 Hz"];
+export const BANDS = ["0.01–0.15 Hz", "0.15–1 Hz", "1–5 Hz", "over 5 Hz"];
 const MOST_SPECTRA = 120;
 // Bounds on what the service recomputes, and this page holds, for the spectrogram.
 const MOST_FRAMES = 60_000;
@@ -23,6 +25,7 @@ export class SpectraPanel {
   #plot = new SpectrumPlot();
   #spectrogram = new Spectrogram();
   #summary = el("div.spectrum-summary");
+  #loading = el("span.note", { role: "status" });
   #pacer = new Pacer(() => this.#draw());
 
   constructor(model) {
@@ -49,18 +52,34 @@ export class SpectraPanel {
     this.element = el(
       "div.pair.perishable",
       card("Spectrum", [legend, this.#select], this.#plot.element, this.#summary),
-      card("Spectrogram", this.#spectrogram.scale, this.#spectrogram.element),
+      card("Spectrogram", [this.#loading, this.#spectrogram.scale], this.#spectrogram.element),
     );
     this.#draw();
   }
 
-  /** How far back the spectrogram reaches. */
-  get frames() {
-    return this.#capacity * this.#model.framesPerSpectrum;
+  /** The service has this one at hand. Asking before there is any would be refused. */
+  async readLatest(status, signal) {
+    this.#spectra = new Map();
+    if (status?.seq < this.#model.segment - 1) return;
+    const latest = await request(`${plantPath(this.#model.id)}/spectrum`, { signal }).catch(orNothing);
+    if (latest) this.add(latest);
   }
 
-  restart() {
-    this.#spectra = new Map();
+  /** The spectrogram's past, back to `firstSeq` at most. It is costly, so it waits until someone looks. */
+  async readEarlier(firstSeq, signal) {
+    if (!this.#spectra.size) return;
+    await whenSeen(this.#spectrogram.element, signal);
+    const { id, framesPerSpectrum } = this.#model;
+    const after = Math.max(
+      Math.max(...this.#spectra.keys()) - this.#capacity * framesPerSpectrum,
+      firstSeq - 1,
+    );
+    setText(this.#loading, "Loading history…");
+    const query = { topic: "spectrum", after, limit: this.#capacity };
+    const spectra = await readRecords(id, query, signal).catch(asProblem);
+    const hasFailed = spectra instanceof Problem;
+    setText(this.#loading, hasFailed && !signal.aborted ? "Its history could not be read" : "");
+    if (!hasFailed) for (const spectrum of spectra) this.add(spectrum);
   }
 
   add(spectrum) {
@@ -78,7 +97,7 @@ export class SpectraPanel {
 
   #choose() {
     this.#isChosen = true;
-    remember("spectrum", [this.#model.inputs[this.#select.selectedIndex]]);
+    remember({ spectrum: this.#model.inputs[this.#select.selectedIndex] });
     this.#draw();
   }
 

@@ -8,12 +8,12 @@ import { Model } from "./model.js";
 import { Panels } from "./panels.js";
 import { Session } from "./session.js";
 
-// The plant has moved on, yet nothing came for this long: the socket has died without closing.
-const STALLED_MILLISECONDS = 15_000;
+// The plant has been seen to move on, yet nothing has come for this long: the socket is dead.
+const STALLED_MILLISECONDS = 10_000;
 
 export class PlantView {
   #fleet;
-  #id;
+  id;
   #heading;
   #body = el("div.stack");
   #model = null;
@@ -22,12 +22,13 @@ export class PlantView {
   #attempt = null;
   #interruption = null;
   #heardAt = 0;
+  #behindSince = null;
   #seqSeen = -1;
   #onVisibility = () => this.update();
 
   constructor(fleet, id) {
     this.#fleet = fleet;
-    this.#id = id;
+    this.id = id;
     this.#heading = new Heading(fleet, id);
     this.element = el("div.stack.plant", this.#heading.element, this.#body);
     document.addEventListener("visibilitychange", this.#onVisibility);
@@ -35,12 +36,17 @@ export class PlantView {
 
   /** Runs after each poll of the fleet, which therefore also paces the attempts to reconnect. */
   update() {
-    const plant = this.#fleet.find(this.#id);
+    const plant = this.#fleet.find(this.id);
     if (this.#fleet.state !== "online" || document.hidden) this.#disconnect();
     else if (plant?.revision == null) this.#showInstead(this.#whyAbsent(plant));
     else if (!this.#attempt || this.#isOutOfStep(plant)) this.#connect();
-    else this.#panels?.refresh();
+    else if (this.#session) this.#panels.refresh(plant.status);
     this.#showCondition();
+  }
+
+  followAddress() {
+    if (this.#session) this.#panels.followAddress();
+    else this.#dropPanels(); // The next session builds them from the address.
   }
 
   close() {
@@ -51,14 +57,16 @@ export class PlantView {
 
   #whyAbsent(plant) {
     if (plant) return plant.status?.problem ?? "The plant is not running yet.";
-    if (this.#fleet.simulated.includes(this.#id)) return "The demo is starting this plant.";
+    if (this.#fleet.simulated.includes(this.id)) return "The demo is starting this plant.";
     return "There is no such plant. It may have been deleted.";
   }
 
   #isOutOfStep({ revision, status }) {
     if (!this.#session) return false;
     if (revision > this.#model.revision) return true;
-    const isStalled = Date.now() - this.#heardAt > STALLED_MILLISECONDS && this.#panels.isBehind(status);
+    if (!this.#panels.isBehind(status)) return false;
+    this.#behindSince ??= Date.now();
+    const isStalled = Date.now() - this.#behindSince > STALLED_MILLISECONDS;
     if (isStalled) this.#interruption = "The stream has stalled.";
     return isStalled;
   }
@@ -68,7 +76,7 @@ export class PlantView {
     const attempt = Symbol();
     this.#attempt = attempt;
     try {
-      const description = await request(plantPath(this.#id));
+      const description = await request(plantPath(this.id));
       if (attempt === this.#attempt) this.#begin(description);
     } catch (error) {
       if (!(error instanceof Problem)) throw error;
@@ -82,21 +90,21 @@ export class PlantView {
     // A log that has become shorter no longer holds what is on the screen.
     if (model.identity !== this.#model?.identity || (seq !== null && seq < this.#seqSeen)) {
       this.#seqSeen = -1;
-      this.#panels?.close();
+      this.#dropPanels();
       this.#model = model;
-      this.#panels = new Panels(model, () => this.#connect());
+      this.#panels = new Panels(model, this.#fleet);
       fill(this.#body, this.#panels.elements);
     }
-    this.#panels.restart(this.#fleet.simulated.includes(this.#id));
-    this.#panels.refresh();
+    this.#seqSeen = Math.max(this.#seqSeen, seq ?? -1);
     this.#heardAt = Date.now();
+    this.#behindSince = null;
     this.#interruption = null;
-    this.#session = new Session(this.#model, {
-      onPastEvents: (events) => this.#panels.showPastEvents(events),
+    this.#session = new Session(this.id, {
       onRecord: (record) => this.#onRecord(record),
       onEnd: () => this.#onInterruption("The stream was interrupted."),
     });
-    this.#session.start(seq, this.#panels.subscriptions);
+    this.#panels.start(this.#session, description.status, this.#fleet.simulated.includes(this.id));
+    this.#panels.refresh(description.status);
     this.#showCondition();
   }
 
@@ -104,7 +112,8 @@ export class PlantView {
     if (record.type === "error") return; // The socket closes next.
     if (record.type !== "event") this.#seqSeen = Math.max(this.#seqSeen, record.seq);
     this.#heardAt = Date.now();
-    if (record.code === "plant_replaced" && record.revision > this.#model.revision) this.#connect();
+    this.#behindSince = null;
+    if (record.type === "event" && record.revision > this.#model.revision) this.#connect();
     else this.#panels.add(record);
   }
 
@@ -119,10 +128,17 @@ export class PlantView {
     this.#session = this.#attempt = null;
   }
 
+  #dropPanels() {
+    if (!this.#panels) return;
+    this.#panels.close();
+    this.#model = this.#panels = null;
+    fill(this.#body);
+  }
+
   #showInstead(message) {
     this.#disconnect();
-    this.#panels?.close();
-    this.#model = this.#panels = this.#interruption = null;
+    this.#dropPanels();
+    this.#interruption = null;
     if (this.#body.firstChild?.firstChild?.textContent === message) return;
     fill(this.#body, el("p.card.blank", message, " ", el("a", { href: FLEET }, "Back to the fleet")));
   }
@@ -131,6 +147,5 @@ export class PlantView {
     const overdue = (Date.now() - this.#heardAt) / 1000 - (this.#panels?.quietSeconds ?? Infinity);
     const isStale = this.#heading.show(this.#model, this.#interruption, overdue);
     this.element.classList.toggle("stale", isStale);
-    this.#panels?.showAlarms(this.#fleet.find(this.#id)?.status?.alarms ?? []);
   }
 }

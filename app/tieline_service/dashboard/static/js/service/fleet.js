@@ -1,8 +1,9 @@
-// Polls the list of plants. The outcome is also the page's measure of whether the service is there.
+// Polls the plants and their alarms. The outcome is also the page's measure of whether the service is there.
 
-import { Problem, request, token } from "./api.js";
+import { orNothing, Problem, request, token } from "./api.js";
 
 const PATIENCE = { seconds: 5 };
+const MOST_ALARMS = 1000;
 const MILLISECONDS_PER_PLANT = 10;
 const [SHORTEST_PAUSE, LONGEST_PAUSE] = [1000, 5000];
 
@@ -11,7 +12,9 @@ export class Fleet {
   state = "connecting";
   problem = "";
   plants = [];
-  /** The role and topics of the token. */
+  /** The alarms that are not closed, newest first. Null if they cannot or may not be read. */
+  alarms = null;
+  /** The token's name, role and topics, and what it `may` do. */
   grant = null;
   /** The ids of the plants whose true values are known, which is so only in the demo. */
   simulated = [];
@@ -29,8 +32,13 @@ export class Fleet {
     return (Date.now() - this.#heardAt) / 1000;
   }
 
-  get mayRegister() {
-    return this.grant?.role === "admin";
+  get readsEvents() {
+    return this.grant?.topics.includes("event") ?? false;
+  }
+
+  /** `action` is "acknowledge", "shelve", "edit" or "audit". */
+  may(action) {
+    return this.grant?.may.includes(action) ?? false;
   }
 
   find(id) {
@@ -65,14 +73,20 @@ export class Fleet {
     const grant = isKnown ? this.grant : await request("dashboard/grant", PATIENCE);
     // The demo drops a plant that the service refuses. Any other service is asked once.
     const simulated = isKnown && !this.simulated.length ? [] : await request("demo/truth", PATIENCE);
-    return { state: "online", problem: "", grant, simulated, plants: await request("v1/plants", PATIENCE) };
+    const [plants, alarms] = await Promise.all([
+      request("v1/plants", PATIENCE),
+      grant.topics.includes("event")
+        ? request("v1/alarms", { ...PATIENCE, query: { limit: MOST_ALARMS } }).catch(orNothing)
+        : null,
+    ]);
+    return { state: "online", problem: "", grant, simulated, plants, alarms };
   }
 
   #explain(error) {
     if (!(error instanceof Problem)) throw error;
     if (error.status !== 401) return { state: "offline", problem: error.message };
     const problem = token.value ? "That token is unknown or has been revoked." : "";
-    return { state: "locked", problem, grant: null, plants: [] };
+    return { state: "locked", problem, grant: null, plants: [], alarms: null };
   }
 
   #pause() {

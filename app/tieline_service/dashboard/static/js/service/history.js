@@ -1,30 +1,51 @@
-// Questions about the log that its oldest-first route does not answer in one request.
+// Reads a plant's past. The service computes it again from the frames, which can take long, so every read
+// takes the `signal` that abandons it.
 
-import { plantPath, request } from "./api.js";
+import { parseCsv } from "../csv.js";
+import { exchange, plantPath, request } from "./api.js";
 
-const PAGE = 500;
+const PATIENCE_SECONDS = 600;
+const MOST_ROWS = 10_000;
 
-/** The latest events: at least `wanted` if there are so many. Bisects for a page that is not full. */
-export async function latestEvents(id, wanted) {
-  let page = await read(id, { topic: "event", limit: PAGE });
-  if (page.length < PAGE) return page;
-  let [tooEarly, tooLate] = [page[0].seq - 1, Infinity];
-  while (tooLate - tooEarly > 1) {
-    const after = tooLate === Infinity ? 4 * page.at(-1).seq + 1 : Math.floor((tooEarly + tooLate) / 2);
-    const found = await read(id, { topic: "event", limit: PAGE, after });
-    if (found.length < wanted) tooLate = after;
-    else if (found.length < PAGE) return found;
-    else [tooEarly, page] = [after, found];
+/** One page of records. */
+export async function readRecords(id, query, signal) {
+  return JSON.parse(await readFirstPage(id, query, signal));
+}
+
+/** Pages of CSV as {header, rows}, oldest first, to the end of the log or of the query's span. */
+export async function* readTables(id, choices, signal) {
+  const query = { ...choices, format: "csv" };
+  let text = await readFirstPage(id, query, signal);
+  for (;;) {
+    const [header, ...rows] = parseCsv(text);
+    if (!rows.length) return;
+    yield { header, rows };
+    text = await readPage(id, { ...query, after: rows.at(-1)[header.indexOf("seq")] }, signal);
   }
-  return page;
 }
 
-/** The seq of the oldest record that retention has left, or null. */
-export async function oldestSeq(id, topic) {
-  const [record] = await read(id, { topic, limit: 1 });
-  return record?.seq ?? null;
+export function readTrend(id, query, signal) {
+  return request(`${plantPath(id)}/trend`, { query, signal, seconds: PATIENCE_SECONDS });
 }
 
-function read(id, query) {
-  return request(`${plantPath(id)}/history`, { query });
+/** The oldest record that retention has left, or undefined. Frames are the cheapest to ask for. */
+export async function oldestRecord({ id, topics, estimateTopics }, signal) {
+  const topic = topics.has("frame") ? "frame" : estimateTopics[0];
+  const [record] = await readRecords(id, { topic, limit: 1 }, signal);
+  return record;
+}
+
+/** If `query.after` has expired, the page starts at the oldest record that is left. */
+async function readFirstPage(id, query, signal) {
+  try {
+    return await readPage(id, query, signal);
+  } catch (error) {
+    if (error.code !== "position_expired" || query.after == null) throw error;
+    return readPage(id, { ...query, after: null }, signal);
+  }
+}
+
+async function readPage(id, query, signal) {
+  const options = { query: { limit: MOST_ROWS, ...query }, signal, seconds: PATIENCE_SECONDS };
+  return (await exchange(`${plantPath(id)}/history`, options)).text;
 }

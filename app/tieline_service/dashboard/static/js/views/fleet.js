@@ -1,8 +1,9 @@
 // Every plant on one line. Rows are kept and edited in place, so focus and selection survive each poll.
 
 import { button, card, el, setText, table } from "../dom.js";
-import { number, some, timestamp, UNKNOWN } from "../format.js";
+import { number, some, UNKNOWN } from "../format.js";
 import { plantLink } from "../route.js";
+import { timestamp } from "../time.js";
 import {
   badge,
   conditionsOf,
@@ -112,11 +113,7 @@ class Row {
     lastFrame.title = status?.t == null ? "" : `Stamped ${timestamp(status.t)}`;
     const known = isRunning(status) ? status : null;
     showList(faults, known && faultTexts(known), "warn");
-    showList(
-      alarms,
-      known?.alarms.map(briefly),
-      "bad",
-    );
+    showList(alarms, known?.alarms.map(briefly), "bad");
   }
 }
 
@@ -136,14 +133,11 @@ function byUrgency(one, other) {
 }
 
 function welcome(fleet, registerDialog) {
-  if (!fleet.mayRegister) return el("p.card.blank", "There is no plant that this token may see.");
+  if (!fleet.may("edit")) return el("p.card.blank", "There is no plant that this token may see.");
   return el(
     "section.card.welcome",
     el("h2", "No plants yet"),
-    el(
-      "p",
-      "A plant is the linear model of the part of the grid that you know. Drop its JSON file on this page.",
-    ),
+    el("p", "A plant is the model of the part of the grid that you know. Drop its JSON file on this page."),
     button("Choose a plant file", () => registerDialog.open(), { class: "primary" }),
     el(
       "p.note",

@@ -80,11 +80,17 @@ export function lastFrameText(status, fleet) {
   return ago(status.age == null ? null : status.age + fleet.age);
 }
 
+/** What an alarm is about, in words that hold for as long as it does. */
+export function alarmSubject({ kind, freq, input }) {
+  if (kind === "damping") return `Low damping of the mode at ${number(freq)} Hz`;
+  return `${kind === "peak" ? "Oscillation at" : "Strong activity around"} ${number(freq)} Hz on ${input}`;
+}
+
+/** With its present figures. */
 export function alarmText(alarm, units = new Map()) {
   if (alarm.kind === "damping") {
     return `The mode at ${number(alarm.freq)} Hz has only ${number(100 * alarm.damping, 2)}% damping`;
   }
-  const what = alarm.kind === "peak" ? "Oscillation at" : "Strong activity around";
   const amplitude = quantity(alarm.amplitude, alarm.unit ?? units.get(alarm.input));
-  return `${what} ${number(alarm.freq)} Hz on ${alarm.input}, amplitude ${amplitude}`;
+  return `${alarmSubject(alarm)}, amplitude ${amplitude}`;
 }

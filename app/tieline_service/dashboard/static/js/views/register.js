@@ -1,10 +1,13 @@
 // Registers a plant from a file that is chosen, or dropped anywhere on the page.
 
-import { button, el, fill, setText } from "../dom.js";
+import { button, el, fill, fillIfChanged, setText } from "../dom.js";
 import { plantLink } from "../route.js";
 import { Problem, plantPath, request } from "../service/api.js";
+import { alarmText } from "./health.js";
 
 const DESIGN_SECONDS = 600;
+const IN_USE =
+  "This id is in use. Replacing the plant restarts its estimator, unless the model stays the same.";
 const NOT_JSON = "The service takes a plant as JSON. Convert this file with Plant.load(path).to_dict().";
 
 export class RegisterDialog {
@@ -25,6 +28,7 @@ export class RegisterDialog {
     oninput: () => this.#showState(),
   });
   #replacing = el("p.note");
+  #endings = el("div.notices", { role: "alert" });
   #errors = el("div.errors", { role: "alert" });
   #submit = el("button.primary");
 
@@ -42,6 +46,7 @@ export class RegisterDialog {
       ),
       el("label.field", "Plant id", this.#id),
       this.#replacing,
+      this.#endings,
       this.#errors,
       el(
         "div.tools",
@@ -63,10 +68,15 @@ export class RegisterDialog {
     this.element.showModal();
   }
 
+  /** An alarm may rise while the dialog is open. */
+  update() {
+    if (this.element.open) this.#showState();
+  }
+
   #onDrag(event) {
     if (!event.dataTransfer.types.includes("Files")) return;
     event.preventDefault(); // Or the browser would leave the page for the file.
-    if (!this.#fleet.mayRegister) event.dataTransfer.dropEffect = "none";
+    if (!this.#fleet.may("edit")) event.dataTransfer.dropEffect = "none";
     else if (event.type === "drop") this.#take(event.dataTransfer.files[0]);
   }
 
@@ -82,10 +92,12 @@ export class RegisterDialog {
   }
 
   #showState() {
-    const exists = Boolean(this.#fleet.find(this.#id.value));
+    const plant = this.#fleet.find(this.#id.value);
+    const warnings = (plant?.status?.alarms ?? []).map(endingText);
     setText(this.#fileName, this.#file?.name ?? "Plant document");
-    setText(this.#replacing, exists ? "This id is in use. Replacing the plant restarts its estimator." : "");
-    setText(this.#submit, this.#isBusy ? "Designing…" : exists ? "Replace" : "Register");
+    setText(this.#replacing, plant ? IN_USE : "");
+    fillIfChanged(this.#endings, warnings, (text) => el("p.notice", { "data-tone": "bad" }, text));
+    setText(this.#submit, this.#isBusy ? "Designing…" : plant ? "Replace" : "Register");
   }
 
   async #send(event) {
@@ -108,6 +120,10 @@ export class RegisterDialog {
       this.#showState();
     }
   }
+}
+
+function endingText(alarm) {
+  return `A restart will end this alarm: ${alarmText(alarm)}.`;
 }
 
 function idFor(file) {

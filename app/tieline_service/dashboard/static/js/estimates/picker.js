@@ -1,10 +1,14 @@
 // Chooses the signals to plot, by name, among what may be hundreds.
 
-import { button, el, setText } from "../dom.js";
+import { button, el, openDialog, setText } from "../dom.js";
 
 export const MOST_SIGNALS = 8;
 
-export class SignalPicker {
+export function openPicker(owner, model, chosen, onChange) {
+  new SignalPicker(owner, model, chosen, onChange);
+}
+
+class SignalPicker {
   #chosen;
   #onChange;
   #entries;
@@ -17,7 +21,7 @@ export class SignalPicker {
     oninput: () => this.#show(),
   });
 
-  constructor(model, chosen, onChange) {
+  constructor(owner, model, chosen, onChange) {
     this.#chosen = new Set(chosen);
     this.#onChange = onChange;
     this.#entries = model.signals.map((signal) => this.#entry(signal));
@@ -28,15 +32,12 @@ export class SignalPicker {
       this.#group("States", ofKind("state")),
     ];
     const clear = button("Clear", () => this.#change(() => this.#chosen.clear()));
-    const done = button("Done", () => this.element.close(), { class: "primary" });
+    const done = button("Done", () => dialog.close(), { class: "primary" });
     const footer = el("div.tools", this.#tally, clear, done);
-    const body = el("div", el("h2", "Choose signals"), this.#filter, el("div.choices", this.#groups), footer);
-    this.element = el("dialog.picker", { "aria-label": "Choose signals" }, body);
-  }
-
-  open() {
+    const body = el("div", this.#filter, el("div.choices", this.#groups), footer);
     this.#show();
-    this.element.showModal();
+    const dialog = openDialog("Choose signals", body, owner);
+    dialog.classList.add("picker");
   }
 
   #entry(signal) {

@@ -7,15 +7,13 @@ const RETRY_MILLISECONDS = 1000;
 
 export class Truth {
   #id;
-  #every;
   #onNews;
   #rows = new Map();
   #known = [Infinity, -Infinity];
   #busyUntil = 0;
 
-  constructor(id, every, onNews) {
+  constructor(id, onNews) {
     this.#id = id;
-    this.#every = every;
     this.#onNews = onNews;
   }
 
@@ -28,7 +26,7 @@ export class Truth {
     const [from, until] = this.#known;
     if ((start >= from && stop + AHEAD_SECONDS / 4 <= until) || Date.now() < this.#busyUntil) return;
     this.#busyUntil = Infinity;
-    const query = { start, stop: stop + AHEAD_SECONDS, every: this.#every };
+    const query = { start, stop: stop + AHEAD_SECONDS };
     const truth = await request(`demo/truth/${this.#id}`, { query }).catch(orNothing);
     this.#busyUntil = truth ? 0 : Date.now() + RETRY_MILLISECONDS;
     if (!truth) return;
