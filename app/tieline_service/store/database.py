@@ -55,10 +55,13 @@ class LogDatabase:
         return await asyncio.get_running_loop().run_in_executor(self._read_thread, self._read, work)
 
     async def write(self, work: Work[T]) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._write_thread, self.write_now, work)
+        return await self.on_writing_thread(lambda: self.write_now(work))
+
+    async def on_writing_thread(self, call: Callable[[], T]) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._write_thread, call)
 
     def write_now(self, work: Work[T]) -> T:
-        """On the caller's thread, for the time before the database is shared."""
+        """Only on the writing thread, or before the database is shared."""
         with self._folder.failures(LOG):
             try:
                 return _transact(self._writer, "BEGIN", work)

@@ -1,6 +1,7 @@
 """The data folder: its databases, and the manifest by which a lost one is told from one not yet made."""
 
 import os
+import re
 import secrets
 import sqlite3
 import sys
@@ -155,7 +156,9 @@ class Folder:
 
 def connect(path: Path, mode: str, lenient: bool = False) -> sqlite3.Connection:
     """`mode` is SQLite's: "ro", "rw", or "rwc" to create the file. `lenient` opens one that is cut short."""
-    uri = f"{path.absolute().as_uri()}?mode={mode}"
+    # SQLite takes a Windows share as a path, and refuses it as a host.
+    location = re.sub("^file://(?=[^/])", "file:////", path.absolute().as_uri())
+    uri = f"{location}?mode={mode}"
     db = sqlite3.connect(uri, _BUSY_SECONDS, uri=True, isolation_level=None, check_same_thread=False)
     db.text_factory = lambda text: text.decode(errors="replace")
     db.execute(f"PRAGMA writable_schema = {lenient}")

@@ -58,6 +58,10 @@ class Tip(msgspec.Struct, array_like=True):
     fresh: int = NONE
     unsealed_before: int = 0
 
+    @property
+    def is_sealed(self) -> bool:
+        return self.unsealed_before <= max(self.first, 0)
+
     def row(self) -> Row:
         data = msgspec.msgpack.encode(self)
         return self.plant, data, checksum(data, self.plant)

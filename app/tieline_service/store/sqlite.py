@@ -80,6 +80,7 @@ class SqliteStore(TokenFile, SqliteLog):
         self._writer = LogWriter()
         self._plants: dict[str, int] = {}
         self._untrimmable: set[int] = set()
+        self._unsealed: list[str] = []
         self._record_bytes = 0
         self._records_measured_at = -math.inf
         try:
@@ -119,18 +120,28 @@ class SqliteStore(TokenFile, SqliteLog):
             except Damaged:  # It is reported, and must not keep the other plants from being trimmed.
                 self._untrimmable.add(step.key)
         deadline = time.monotonic() + _SEALING_SECONDS
-        while time.monotonic() < deadline and await self._log.write(self._writer.seal):
-            pass
+        while self._unsealed and time.monotonic() < deadline:
+            await self._log.on_writing_thread(self._seal_a_span)
 
     def _load(self, folder: Folder) -> None:
         for name in folder.names():
             folder.open(name).close()
         self._log.write_now(self._writer.mend_tips)
-        self._plants.update({tip.id: tip.plant for tip in self._log.write_now(self._writer.tips).values()})
+        tips = self._log.write_now(self._writer.tips).values()
+        self._plants.update({tip.id: tip.plant for tip in tips})
+        self._unsealed = [tip.id for tip in tips if not tip.is_sealed]
         deadline = time.monotonic() + _SEALING_SECONDS
         with suppress(StoreError):  # It goes on later.
-            while self._log.write_now(self._writer.seal) and time.monotonic() < deadline:
-                pass
+            while self._unsealed:
+                self._seal_a_span()
+                if time.monotonic() >= deadline:
+                    break
+
+    def _seal_a_span(self) -> None:
+        with suppress(Damaged):  # It is reported, and must not hold up the other plants.
+            if self._log.write_now(lambda db: self._writer.seal(db, self._unsealed[-1])):
+                return
+        self._unsealed.pop()
 
     async def _take(self, step: retention.Step) -> None:
         key, plant_id, seq, revision = step

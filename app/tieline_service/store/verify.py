@@ -58,7 +58,7 @@ async def _verify_snapshot(snapshot: Snapshot, say: Say) -> None:
     tips = await snapshot.read(all_tips)
     await verify_log(SqliteLog(snapshot, {tip.id: tip.plant for tip in tips.values()}), say)
     for tip in tips.values():
-        if tip.unsealed_before > max(tip.first, 0):
+        if not tip.is_sealed:
             say(f"{tip.id}: history before seq {tip.unsealed_before} has not been given checksums yet.")
 
 

@@ -75,10 +75,10 @@ class LogWriter:
         tip.first = seq
         _insert(db, "tips", [tip.row()])
 
-    def seal(self, db: sqlite3.Connection) -> bool:
+    def seal(self, db: sqlite3.Connection, plant_id: str) -> bool:
         """Writes the newest span of format 1 again, with checksums and links. False if none is left."""
-        tips = self.tips(db).values()
-        if (tip := next((each for each in tips if each.unsealed_before > max(each.first, 0)), None)) is None:
+        tip = self.tips(db).get(plant_id)
+        if tip is None or tip.is_sealed:
             return False
         reader = LogReader(db, tip)
         stop = tip.unsealed_before

@@ -1,11 +1,13 @@
+import fcntl
 import sqlite3
 from contextlib import aclosing, closing
+from types import SimpleNamespace
 
 import pytest
 
 from tests.service.store.contract import StoreContract, append, checkpoint, creation, fill, synchronous
 from tieline_service.errors import StartupError
-from tieline_service.store import schema
+from tieline_service.store import folder, schema
 from tieline_service.store.base import Block, Entry
 from tieline_service.store.sqlite import SqliteStore
 
@@ -20,8 +22,8 @@ def open_store(tmp_path):
     return open_it
 
 
-def query(folder, sql):
-    with closing(sqlite3.connect(folder / "tieline.db")) as db:
+def query(data_dir, sql):
+    with closing(sqlite3.connect(data_dir / "tieline.db")) as db:
         return db.execute(sql).fetchall()
 
 
@@ -66,6 +68,25 @@ async def test_migrations_run_once_and_a_later_schema_is_refused(open_store, tmp
     assert query(tmp_path, "SELECT id, note FROM plants") == [("a", "new")]
     with pytest.raises(StartupError, match="Upgrade Tieline"):
         SqliteStore(tmp_path)
+
+
+def test_a_migration_that_is_interrupted_leaves_the_old_schema(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "tieline.db", isolation_level=None)) as db:
+        schema.migrate(db, schema.LOG_MIGRATIONS[:1])
+        with pytest.raises(sqlite3.OperationalError):
+            schema.migrate(db, (*schema.LOG_MIGRATIONS, "interrupted"))
+        assert schema.version_of(db) == 1
+        schema.migrate(db, schema.LOG_MIGRATIONS)
+        assert schema.version_of(db) == 3
+
+
+def test_on_macos_a_new_database_is_flushed_from_the_drives_cache(tmp_path, monkeypatch):
+    requests = []
+    monkeypatch.setattr(folder, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", lambda descriptor, request: requests.append(request))
+    folder.Folder(tmp_path).ensure("tokens.db")
+    assert requests == [51] * 3  # The file, its folder and the manifest.
 
 
 def test_a_file_that_is_no_database_is_refused_and_left_alone(tmp_path):
