@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet
 # The first use would compile the kernel too, but in silence, and in several processes at once.
-KERNEL := $(BIN)/python -c "import tieline.kernel, tieline.tracker; tieline.kernel.load()"
+KERNEL := $(BIN)/python -c "import gc, tieline.kernel, tieline.tracker; gc.disable(); tieline.kernel.load()"
 
 # Without cached byte code, each of the tests' processes would compile its sources anew.
 unexport PYTHONDONTWRITEBYTECODE
