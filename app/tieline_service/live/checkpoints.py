@@ -65,12 +65,15 @@ class SavedState(msgspec.Struct, frozen=True):
     def restore(self, design: Design, seq: int) -> Tracker:
         return Tracker.restore(design, self.tracker) if self.tracker else Tracker(design, seq)
 
-    def replay(self, tracker: Tracker, rows: Rows) -> Iterator[Update]:
+    def replay(self, tracker: Tracker, rows: Rows, analyse: bool = True) -> Iterator[Update]:
         """Takes the restored tracker through the logged rows that follow, as the live run did."""
         rows = with_gaps(rows, self.failed)
         for start in range(0, len(rows), _FRAMES_PER_CALL):
             update = tracker.advance(rows[start : start + _FRAMES_PER_CALL])
-            update.results, _ = tracker.analyse()
+            if analyse:
+                update.results, _ = tracker.analyse()
+            else:
+                tracker.skip_analysis()
             yield update
 
 
