@@ -13,6 +13,7 @@ from tieline_service.access.tokens import Token
 from tieline_service.alarms.journal import Journal
 from tieline_service.alarms.rows import Line, Tables
 from tieline_service.interface import Json
+from tieline_service.store.damage import LOST_TOKEN
 
 log = logging.getLogger(__name__)
 
@@ -67,6 +68,8 @@ class Audit:
     def _put_tokens(self, tokens: Sequence[Token]) -> list[Json]:
         entries = []
         for token in tokens:
+            if token == LOST_TOKEN:
+                continue
             noted = self._tables.tokens.get(token.id)
             if noted is None:
                 entries.append(_token_entry(token, "token_created", token.created_by, token.created))

@@ -7,8 +7,9 @@ interrupts is taken up where it stopped. The log is read only after a commit tha
 import asyncio
 import logging
 import secrets
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from contextlib import suppress
+from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple, TypeVar
 
@@ -128,23 +129,12 @@ class Follower:
             raise StoreError("The journal has lost the plant, which must be followed afresh.")
         limit = progress.count + _EVENTS_PER_READ
         async with self._shared.reads:
-            events = await self._read(progress.seq, self.plant.log.stored.seq + 1, limit)
+            read = partial(self._shared.store.events, self.plant.id, limit=limit)
+            events = (await read_around_damage(read, progress.seq, self.plant.log.stored.seq + 1))[:limit]
         if not (news := _after(progress, events)):
             return False
         is_taken = await self._write(lambda lifecycle: lifecycle.record(progress, news))
         return len(events) == limit or not is_taken
-
-    async def _read(self, start: int, stop: int, limit: int) -> list[Event]:
-        """Halves a span that is damaged, so that only the damaged events are lost."""
-        with suppress(Damaged):
-            return await self._shared.store.events(self.plant.id, start, stop, limit)
-        if stop - start <= 1:
-            return []
-        middle = (start + stop) // 2
-        events = await self._read(start, middle, limit)
-        return (
-            events if len(events) == limit else events + await self._read(middle, stop, limit - len(events))
-        )
 
     async def _reconcile(self) -> None:
         """The record must agree with the estimator, even if that started afresh or events have expired."""
@@ -177,6 +167,31 @@ class Follower:
 
     def _is_running(self) -> bool:
         return self._shared.live.get(self.plant.id) is self.plant and not self.plant.task.done()
+
+
+async def read_around_damage(
+    read: Callable[[int, int], Awaitable[list[Event]]], start: int, stop: int
+) -> list[Event]:
+    """The events with start <= seq < stop, but for those from the first damaged one to the last."""
+    with suppress(Damaged):
+        return await read(start, stop)
+    before = await _longest_intact(lambda length: read(start, start + length), stop - start)
+    after = await _longest_intact(lambda length: read(stop - length, stop), stop - start)
+    return before + after
+
+
+async def _longest_intact(read: Callable[[int], Awaitable[list[Event]]], damaged: int) -> list[Event]:
+    """Bisects between a length of 0 and one that is known to be damaged."""
+    intact = 0
+    events: list[Event] = []
+    while damaged - intact > 1:
+        length = (intact + damaged) // 2
+        try:
+            events = await read(length)
+            intact = length
+        except Damaged:
+            damaged = length
+    return events
 
 
 def _after(progress: Progress, events: list[Event]) -> list[Event]:

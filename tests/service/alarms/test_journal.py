@@ -6,10 +6,12 @@ from collections import Counter
 import pytest
 
 from tieline_service.alarms import journal as journal_module
+from tieline_service.alarms.follower import read_around_damage
 from tieline_service.alarms.journal import Journal
 from tieline_service.alarms.pages import surplus
 from tieline_service.alarms.rows import Line
 from tieline_service.alarms.table import Table
+from tieline_service.errors import Damaged
 from tieline_service.store.token_file import TokenFile
 
 
@@ -88,6 +90,19 @@ def test_a_node_forgets_what_the_store_has_lost(records):
         assert await node.totals() == await Node(records).totals() == {"a": 1, "c": 1}
 
     asyncio.run(main())
+
+
+def test_a_wide_span_of_damage_costs_few_reads_and_no_event_beside_it():
+    reads = []
+
+    async def read(start, stop):
+        reads.append(start)
+        if start < 900_000 and stop > 1000:
+            raise Damaged("Pages are lost.")
+        return [seq for seq in (5, 999, 1000, 899_999, 900_000, 999_999) if start <= seq < stop]
+
+    assert asyncio.run(read_around_damage(read, 0, 10**6)) == [5, 999, 900_000, 999_999]
+    assert len(reads) < 50
 
 
 def test_a_plant_that_chatters_displaces_only_its_own_oldest_events():
