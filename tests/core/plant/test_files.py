@@ -1,6 +1,7 @@
 """Plants as people store them."""
 
 import json
+from pathlib import Path
 
 import control
 import numpy as np
@@ -87,3 +88,8 @@ def test_state_space_objects(make):
     assert_array_equal(sampled.G, B)
     with pytest.raises(PlantError, match="dt: is missing"):
         Plant.from_state_space(make(A, B, C, D), Q=1, R=1)
+
+
+def test_a_damaged_mat_file_that_crashes_scipy_is_refused():
+    with pytest.raises(PlantError, match=r"crashes_scipy\.mat: cannot be read"):
+        Plant.load(Path(__file__).with_name("crashes_scipy.mat"))
