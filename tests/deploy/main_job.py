@@ -9,6 +9,7 @@ import importlib.util
 import json
 import re
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -36,6 +37,12 @@ def check_files():
         assert installed != source, "this Python imports the checkout, and no installed copy"
         files = [path.relative_to(source) for path in source.rglob("*") if "__pycache__" not in path.parts]
         assert [path for path in files if not (installed / path).exists()] == []
+
+
+def compile_kernel():
+    """Else the service would, while it is being waited for."""
+    script = "import gc, tieline.kernel, tieline.tracker; gc.disable(); tieline.kernel.load()"
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def estimate(plant, output):
@@ -89,6 +96,7 @@ def demo(folder):
 
 def main():
     check_files()
+    compile_kernel()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         plant = folder / "west.json"
