@@ -160,7 +160,10 @@ def growth() -> None:
     print("A plant of (2, 1, 1) at 50 frames/s")
     _, Y = simulate(LAGGED, 100_000)
     with tieline(**SETTINGS) as target:
-        target.server.register("small", LAGGED | {"spectrum": {"segment": 1024}})
+        # The search for oscillations would only make the ten days take longer to send.
+        target.server.register(
+            "small", LAGGED | {"spectrum": {"segment": 1024}, "alarms": {"enabled": False}}
+        )
         for had, days in ((0, 1), (1, 10)):
             fill(target, "small", LAGGED["dt"], lambda k: (Y[k % len(Y)],), had * DAY, days * DAY)
             time_both(target, "small", f"{days} days", days)

@@ -15,7 +15,7 @@ from tieline.records import FIRST_VALUE, FLAGS, Columns, Live, Settled, Update
 from tieline_service.interface import HistoryQuery
 from tieline_service.live.checkpoints import SavedState
 from tieline_service.plants.workers import stop_if_unwanted
-from tieline_service.topics import Record
+from tieline_service.topics import ANALYSES, Record
 from tieline_service.wire import table
 from tieline_service.wire.frames import Message
 from tieline_service.wire.records import Encoder, Sparse, View, Window, dumps, encode_result
@@ -89,10 +89,10 @@ class Replay(NamedTuple):
     finished: bool = False
     sequel: "Replay | None" = None
 
-    def updates(self) -> Iterator[Update]:
-        """Raises CheckpointError if the checkpoint cannot be used."""
+    def updates(self, *, analyse: bool = False) -> Iterator[Update]:
+        """Raises CheckpointError if the checkpoint cannot be used. Analyses cost far more than estimates."""
         tracker = self.state.restore(self.design, self.seq)
-        for update in self.state.replay(tracker, self.state.rows(self.frames)):
+        for update in self.state.replay(tracker, self.state.rows(self.frames), analyse=analyse):
             stop_if_unwanted()
             yield update
         if self.finished:
@@ -115,7 +115,9 @@ class Replay(NamedTuple):
         """Frames come from the log itself, so the estimator runs only if another topic needs it."""
         if computed := view.topics - {"frame", "event"}:
             encoder = Encoder(view._replace(topics=computed))
-            yield from ((encoder, update) for update in self.updates())
+            yield from (
+                (encoder, update) for update in self.updates(analyse=bool(computed & ANALYSES.keys()))
+            )
         # Last, as a client that resumes takes an analysis to be at most a little behind any series.
         if "frame" in view.topics:
             yield Encoder(view._replace(topics=frozenset(["frame"]))), self.logged()
