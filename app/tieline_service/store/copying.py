@@ -3,7 +3,7 @@
 import sqlite3
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from tieline_service.errors import Damaged, StartupError
@@ -41,11 +41,11 @@ def repair(folder: Folder, say: Callable[[str], None]) -> None:
     names = folder.names()
     aside = folder.path / time.strftime("damaged-%Y%m%dT%H%M%SZ", time.gmtime())
     with closing(folder.lock()):
-        aside.mkdir()
         for name in names:
             folder.expect(name)
             with folder.failures(name), folder.draft(name) as draft:
                 rows = _rebuild(folder, name, draft)
+                aside.mkdir(exist_ok=True)
                 for path in list(folder.path.glob(f"{name}*")):
                     path.rename(aside / path.name)
             say(f"{name} is built anew, with {rows} rows.")
@@ -54,11 +54,12 @@ def repair(folder: Folder, say: Callable[[str], None]) -> None:
 
 def _rebuild(folder: Folder, name: str, draft: Path) -> int:
     with closing(connect(draft, "rwc")) as new:
-        if (old := _open_leniently(folder, name)) is None:
+        try:
+            folder.has(name)
+        except Damaged:  # It is gone or empty.
             migrate(new, MIGRATIONS[name])
             return 0
-        with closing(old), new:
-            migrate(new, MIGRATIONS[name][: _schema_of(old, name)])
+        with _opened_like(new, folder.path / name) as old, new:
             new.execute("BEGIN")
             rows = sum(_copy_table(old, new, table) for (table,) in new.execute(_TABLES).fetchall())
             if name == LOG:
@@ -66,14 +67,27 @@ def _rebuild(folder: Folder, name: str, draft: Path) -> int:
             return rows
 
 
-def _open_leniently(folder: Folder, name: str) -> sqlite3.Connection | None:
-    """None if nothing of it can be read."""
-    with suppress(Damaged), folder.failures(name):
-        if folder.has(name):
-            old = connect(folder.path / name, "ro", lenient=True)
-            old.execute("SELECT count(*) FROM sqlite_master")
-            return old
-    return None
+@contextmanager
+def _opened_like(new: sqlite3.Connection, path: Path) -> Iterator[sqlite3.Connection]:
+    """Opens the old database, and gives the new one its schema. Raises if that would lose a whole table."""
+    is_alike = False
+    with ExitStack() as opened:
+        with _passing_over_damage():
+            old = opened.enter_context(closing(connect(path, "ro", lenient=True)))
+            migrate(new, MIGRATIONS[path.name][: _schema_of(old, path.name)])
+            is_alike = all(
+                _width(old, table) == _width(new, table) for (table,) in new.execute(_TABLES).fetchall()
+            )
+        if not is_alike:
+            raise StartupError(
+                f"{path} cannot be repaired, as its schema is damaged. Restore it from a backup. "
+                "To go on without all that it held, move it away and repair again."
+            )
+        yield old
+
+
+def _width(db: sqlite3.Connection, table: str) -> int:
+    return len(db.execute(f"SELECT * FROM {table} LIMIT 0").description)
 
 
 def _schema_of(old: sqlite3.Connection, name: str) -> int:
@@ -91,7 +105,7 @@ def _copy_table(old: sqlite3.Connection, new: sqlite3.Connection, table: str) ->
     rows = (
         row
         for row in _readable_rows(old, table)
-        if len(row) == 1 + len(columns) and is_intact(table, dict(zip(columns, row[1:], strict=True)))
+        if is_intact(table, dict(zip(columns, row[1:], strict=True)))
     )
     insert = f"INSERT OR IGNORE INTO {table} (rowid, {', '.join(columns)}) VALUES (?{', ?' * len(columns)})"
     return new.executemany(insert, rows).rowcount

@@ -21,10 +21,15 @@ _BLOCKS = f"""
     FROM (SELECT *, length(CAST(data AS BLOB)) AS size FROM frames
           WHERE plant = ? AND seq >= ? AND seq < ? ORDER BY seq)
 """
+_BLOCK_ROWS = """
+    SELECT seq, CAST(data AS BLOB), previous, checksum FROM frames
+    WHERE plant = ? AND seq >= ? AND seq < ? ORDER BY seq LIMIT ?
+"""
 _EVENTS = """
     SELECT seq, CAST(data AS BLOB), previous, previous_count, checksum FROM events
     WHERE plant = ? AND seq >= ? AND seq < ? ORDER BY seq, rowid LIMIT ?
 """
+_FOLLOWING_ROWS = 2
 
 
 class LogReader:
@@ -49,7 +54,9 @@ class LogReader:
         for copy in copies:
             if isinstance(copy, bytes):
                 return copy
-        if any(copies) or 0 < number == self._tip.revision:
+        with self._reading("checkpoint", None):
+            oldest = next((head.revision for head in self.heads(NONE, LAST_SEQ)), self._tip.revision)
+        if any(copies) or 0 < oldest <= number <= self._tip.revision:
             raise self._damaged(f"document of revision {number}", None)
         return None
 
@@ -60,7 +67,9 @@ class LogReader:
             after = head.seq if head else self.first_seq() - 1
             if lost := [link for link in links if after < link <= seq]:
                 return self._lost(max(lost), fresh=max(lost) == links[1])
-        return self._with_data(head) if head else None
+        if head is None:
+            return self._lost(self._tip.first, fresh=True) if 0 <= self._tip.first <= seq else None
+        return self._with_data(head)
 
     def restarts(self, start: int, stop: int) -> list[Checkpoint]:
         start = max(start, self.first_seq())
@@ -88,13 +97,13 @@ class LogReader:
     def events(self, start: int, stop: int, limit: int | None) -> list[Event]:
         with self._reading("event", start):
             rows = self._rows(_EVENTS, start, stop, -1 if limit is None else limit)
-            last = self._event_link(stop)
+            last = self._last_link(_EVENTS, stop, (self._tip.event, self._tip.event_count))
         for seq, data, previous, count, stored in rows:
             is_intact = stored == checksum(data or b"", self._tip.plant, seq, previous, count)
             if not (is_intact or self._is_unsealed(seq, stored)) or not start <= seq < stop:
                 raise self._damaged("event", seq if isinstance(seq, int) and start <= seq < stop else start)
         links = [(previous, count) for seq, _, previous, count, stored in rows if stored and previous <= seq]
-        if len(rows) != limit and start < stop:
+        if last and len(rows) != limit and start < stop:
             links.append(last)
         counts = Counter(row[0] for row in rows)
         for seq, count in links:
@@ -131,7 +140,7 @@ class LogReader:
         """The blocks' data, and four numbers for each: its seq, link, checksum and size."""
         with self._reading("block of frames", start):
             ((listed, digits),) = self._rows(_BLOCKS, start, stop)
-            link = self._block_link(stop)
+            (link,) = self._last_link(_BLOCK_ROWS, stop, (self._tip.block,)) or (NONE,)
         data = bytes.fromhex(digits or "")
         numbers: list[int] = orjson.loads(f"[{listed or ''}]")
         view = memoryview(data)
@@ -152,22 +161,16 @@ class LogReader:
             raise self._damaged("block of frames", link)
         return data, numbers
 
-    def _block_link(self, stop: int) -> int:
-        """The block that should be the last below `stop`, as the next one or else the tip has it."""
-        query = "SELECT seq, CAST(data AS BLOB), previous, checksum FROM frames WHERE plant = ? AND seq >= ?"
-        for seq, data, previous, stored in self._rows(f"{query} ORDER BY seq LIMIT 1", stop):
-            if stored != checksum(data or b"", self._tip.plant, seq, previous):
-                return NONE  # That is damage to the next span, or a row of format 1.
-            return int(previous if seq >= stop else seq)
-        return self._tip.block
+    def _last_link(self, query: str, stop: int, of_tip: Row) -> Row | None:
+        """The link to the last row below `stop`, as the next intact row or else the tip has it.
 
-    def _event_link(self, stop: int) -> tuple[int, int]:
-        """As `_block_link`, with the count of events at that seq."""
-        for seq, data, previous, count, stored in self._rows(_EVENTS, stop, LAST_SEQ, 1):
-            if stored != checksum(data or b"", self._tip.plant, seq, previous, count) or previous >= seq:
-                return NONE, 0
-            return (previous, count) if seq >= stop else (seq, 1)
-        return self._tip.event, self._tip.event_count
+        A damaged row in between may be of either side, so then only a link to below `stop` says anything.
+        """
+        rows = self._rows(query, stop, LAST_SEQ, _FOLLOWING_ROWS)
+        for skipped, (seq, data, *link, stored) in enumerate(rows):
+            if stored == checksum(data or b"", self._tip.plant, seq, *link):
+                return tuple(link) if link[0] < (stop if skipped else seq) else None
+        return of_tip if not rows or of_tip[0] < stop else None
 
     def _links_after(self, seq: int) -> tuple[int, int]:
         """The last lasting and fresh checkpoints, as the one after the seq or else the tip has them."""

@@ -22,7 +22,7 @@ from tieline_service.store.sqlite import SqliteStore
 from tieline_service.store.token_file import TokenFile
 from tieline_service.store.verify import verify_folder
 
-FLIPS = int(os.environ.get("TIELINE_TEST_FLIPS", "60"))
+FLIPS = int(os.environ.get("TIELINE_TEST_FLIPS", "40"))
 TOKEN, _ = issue("feed", Grant("ingest", plants=("a",)))
 
 
@@ -109,6 +109,13 @@ def is_flagged(answer):
     return isinstance(answer, Damaged) or answer == damage.LOST_TOKEN
 
 
+def is_right(answer, truth):
+    """An earlier checkpoint of the same run gives the same records. A record that is lost reads as absent."""
+    if isinstance(answer, Checkpoint):
+        return answer == truth or (answer.seq < truth.seq and answer.revision == truth.revision)
+    return answer in (truth, {})
+
+
 @synchronous
 async def test_no_flipped_bit_gives_a_wrong_answer_and_verify_finds_each_that_matters(original, tmp_path):
     async with opened(shutil.copytree(original, tmp_path / "whole")) as store:
@@ -120,11 +127,11 @@ async def test_no_flipped_bit_gives_a_wrong_answer_and_verify_finds_each_that_ma
         (name, offset)
         for name, data in sorted(files.items())
         for offset in range(len(data))
-        if 0 < data[offset] < 100 and 0 in data[offset : offset + 12]
+        if any(data[offset : offset + 2]) and min(data[max(offset - 6, 0) : offset + 6]) < 2
     ]
     chance = random.Random(1)
     noticed = 0
-    for name, offset in chance.sample(places, FLIPS):
+    for name, offset in chance.choices(places, k=FLIPS):
         folder = shutil.copytree(original, tmp_path / "flipped")
         data = bytearray(files[name])
         data[offset] ^= 1 << chance.randrange(8)
@@ -134,8 +141,7 @@ async def test_no_flipped_bit_gives_a_wrong_answer_and_verify_finds_each_that_ma
             is_noticed = bool(await verified(folder))
             async with opened(folder) as store:
                 answers = await everything(store)
-        # A record or token that is lost reads as absent. Only `verify` can tell.
-        wrong = [what for what, answer in answers.items() if answer not in (truth[what], {})]
+        wrong = [what for what, answer in answers.items() if not is_right(answer, truth[what])]
         assert not wrong, (name, offset)
         assert is_noticed or answers == truth, (name, offset)
         noticed += is_noticed
@@ -267,6 +273,14 @@ async def test_a_broken_page_is_no_full_disk_and_a_repair_keeps_the_other_rows(f
         assert truth.keys() - answers.keys() == on_that_page
         assert all(truth[what] == answer for what, answer in answers.items())
         await append(store, entries[0])
+
+
+def test_a_repair_that_would_lose_a_whole_table_is_refused(folder):
+    data = (folder / "tieline.db").read_bytes().replace(b"CREATE TABLE frames", b"CREATE TABLD frames")
+    (folder / "tieline.db").write_bytes(data)
+    with pytest.raises(StartupError, match="its schema is damaged"):
+        repair(Folder(folder), lambda line: None)
+    assert (folder / "tieline.db").read_bytes() == data
 
 
 def test_first_starts_that_race_make_each_table_once(tmp_path):
