@@ -24,7 +24,7 @@ ResultSize = Callable[[Design], float]
 
 # Bounds on one job, which are what bound the memory that a request of any length takes.
 _FRAMES_PER_JOB = 32_768
-_NUMBERS_PER_JOB = 400_000
+_NUMBERS_PER_JOB = 600_000
 _JOBS_AT_ONCE = 4
 # How many checkpoints a job tries, going back from the nearest.
 _CHECKPOINTS_TRIED = 4
@@ -100,8 +100,7 @@ class Replays:
         store = self._store
         state = SavedState.of(checkpoint)
         design = await self._design_of(plant, checkpoint)
-        most = min(_FRAMES_PER_JOB, int(_NUMBERS_PER_JOB / max(1.0, size(design))))
-        window = Window(window.after, min(window.last, window.after + max(1, most)))
+        window = await self._for_one_job(plant.id, window, size(design))
         needed = min(window.last + 1 + design.lag, head.seq)
         restarts = await store.restarts(plant.id, checkpoint.seq + 1, min(needed, head.boundary) + 1)
         stop = restarts[0].seq if restarts else needed
@@ -120,6 +119,17 @@ class Replays:
             return replay._replace(finished=True)
         # An edit keeps the estimator, so the frames after it settle the last ones before it.
         return replay._replace(sequel=await self._replay(plant, restarts[0], window, head, lambda _: 0))
+
+    async def _for_one_job(self, plant_id: str, window: Window, numbers_per_frame: float) -> Window:
+        most = max(1, min(_FRAMES_PER_JOB, int(_NUMBERS_PER_JOB / max(1.0, numbers_per_frame))))
+        last = window.after + most
+        if last >= window.last:
+            return window
+        # If it can end at a checkpoint, the next job has no frames to go through twice.
+        checkpoint = await self._store.checkpoint(plant_id, last + 1)
+        if checkpoint and checkpoint.seq > window.after + 1:
+            last = checkpoint.seq - 1
+        return Window(window.after, last)
 
     async def _design_of(self, plant: LivePlant, checkpoint: Checkpoint) -> Design:
         if checkpoint.revision == plant.pipeline.revision:
