@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import httpx
+import psutil
 from prometheus_client.parser import text_string_to_metric_families
 from websockets.sync.client import connect
 
@@ -17,9 +18,9 @@ from tests.support.patience import STEP_SECONDS, pauses
 TIELINE = [sys.executable, "-m", "tieline_service"]
 
 
-def wait_until(condition, seconds=STEP_SECONDS):
+def wait_until(condition, seconds=STEP_SECONDS, progress=lambda: None):
     """The first true value of `condition()`."""
-    waits = pauses(seconds)
+    waits = pauses(seconds, progress)
     while not (value := condition()):
         time.sleep(next(waits))
     return value
@@ -78,7 +79,7 @@ class Server:
         try:
             self._connect(wait_until(lambda: self._alive() and self.logs("listening")[known:])[0]["url"])
             if ready:  # The very first start also compiles the kernel.
-                wait_until(lambda: self._alive() and self.http.get("/readyz").status_code == 200)
+                wait_until(self._is_ready, progress=self._work_done)
         except BaseException:
             self.kill()
             raise
@@ -146,6 +147,13 @@ class Server:
         self.http = httpx.Client(
             base_url=url, headers=headers, timeout=STEP_SECONDS, limits=limits, trust_env=False, verify=False
         )
+
+    def _is_ready(self):
+        return self._alive() and self.http.get("/readyz").status_code == 200
+
+    def _work_done(self):
+        """Processor time, in steps too large for the answers to our own looks to count."""
+        return sum(psutil.Process(self.process.pid).cpu_times()[:2]) // 5
 
     def _alive(self):
         assert self.process.poll() is None, f"the server exited:\n{self.log_path.read_text()}"
