@@ -77,6 +77,7 @@ def verify(
         if repair and damage.found:
             _list_damage()
             copying.repair(Folder(settings.data_dir), typer.echo)
+            damage.found.clear()  # The repair has met the old damage again.
             _verify_folder(settings.data_dir)
     _conclude()
 

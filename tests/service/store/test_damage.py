@@ -12,6 +12,7 @@ from threading import Barrier
 import pytest
 
 from tests.service.store.contract import append, checkpoint, creation, fill, synchronous
+from tests.support.server import run_tieline
 from tieline_service.access.tokens import Grant, issue
 from tieline_service.errors import Damaged, HistoryDamaged, StartupError
 from tieline_service.store import damage
@@ -281,6 +282,12 @@ def test_a_repair_that_would_lose_a_whole_table_is_refused(folder):
     with pytest.raises(StartupError, match="its schema is damaged"):
         repair(Folder(folder), lambda line: None)
     assert (folder / "tieline.db").read_bytes() == data
+
+
+def test_the_command_repairs_a_lost_token_file_and_then_finds_no_damage(folder):
+    (folder / "tokens.db").unlink()
+    result = run_tieline("verify", "--repair", "--data-dir", folder)
+    assert result.returncode == 0 and result.stdout.count("it is gone") == 1, result.stdout
 
 
 def test_first_starts_that_race_make_each_table_once(tmp_path):
