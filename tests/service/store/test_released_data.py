@@ -1,12 +1,13 @@
 """Data folders written by each release, which every later one must open.
 
-At a release, add its folder with `python -m tests.service.store.test_released_data`; old ones stay.
+With a new format, add a folder with `python -m tests.service.store.test_released_data NAME`; old ones stay.
 """
 
+import asyncio
 import sqlite3
+import sys
 import zipfile
 from contextlib import closing
-from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -15,8 +16,10 @@ import pytest
 
 from tests.service.store.contract import append, checkpoint, synchronous
 from tests.service.store.test_damage import change, opened, verified
-from tests.support.samples import DT, LAGGED, T0, assert_close, unbroken_run
-from tests.support.server import Server, run_tieline
+from tests.support.samples import DT, LAGGED, T0, as_frames, assert_close, assert_records_match, unbroken_run
+from tests.support.server import Server, wait_until
+from tests.support.tokens import new_token
+from tests.support.trends import assert_trend_is_whole, read_trend
 from tieline_service.client import Client
 from tieline_service.errors import StartupError
 from tieline_service.store import sqlite
@@ -27,6 +30,10 @@ from tieline_service.store.folder import Folder
 RELEASES = Path(__file__).with_name("releases")
 # The plant is replaced at the first of these, and checkpointed shortly before the second.
 REPLACED, STORED, MORE = 100, 8400, 100
+SETTINGS = {"retention_hours": 1e9, "trend_days": 1e7, "silence_seconds": 3600}
+# Samples after the first also have a plant that swings, and whose description is edited during its alarm.
+SWINGING = LAGGED | {"alarms": {"floors": {"d1": 0.5}}}
+EDITED, SWUNG = 1500, 1600
 
 
 def frames(start, stop):
@@ -42,31 +49,62 @@ def fill(server):
                 feed.send_rows(*frames(*span))
 
 
-def write_release():
-    with TemporaryDirectory() as folder, Server(folder) as server:
+def swings(start, stop):
+    t, Y = frames(start, stop)
+    return t, Y + 30 * np.sin(2 * np.pi * 2.0 * (t - T0))[:, np.newaxis]
+
+
+def raise_an_alarm(server):
+    server.register("east", SWINGING)
+    server.post("east", as_frames(*swings(0, EDITED)))
+    (alarm,) = wait_until(lambda: server.http.get("/v1/alarms").json())
+    path = f"/v1/plants/east/alarms/{alarm['id']}/acknowledge"
+    server.http.post(path, json={"comment": "Seen"}).raise_for_status()
+    server.register("east", SWINGING | {"description": "East"})
+    server.post("east", as_frames(*swings(EDITED, SWUNG)))
+
+
+def write_release(name):
+    with TemporaryDirectory() as folder, Server(folder, **SETTINGS) as server:
         fill(server)
+        raise_an_alarm(server)
         server.stop()
-        token = run_tieline("token", "create", "--role", "admin", "--data-dir", server.data_dir).stdout
-        RELEASES.mkdir(exist_ok=True)
-        with zipfile.ZipFile(RELEASES / f"{version('tieline')}.zip", "w", zipfile.ZIP_DEFLATED) as archive:
-            archive.writestr("token.txt", token.strip())
-            for name in ("tieline.db", "tokens.db"):
-                archive.write(server.data_dir / name, name)
+        token = new_token(server, "admin")  # The command would put the machine's name in the audit log.
+        with zipfile.ZipFile(RELEASES / f"{name}.zip", "x", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr("token.txt", token)
+            for path in (*server.data_dir.glob("*.db"), server.data_dir / "manifest.txt"):
+                archive.write(path, path.name)
 
 
-@pytest.mark.parametrize("release", ["0.1.0"])
-def test_a_released_data_folder_opens_and_carries_on(start_server, tmp_path, release):
-    with zipfile.ZipFile(RELEASES / f"{release}.zip") as archive:
-        archive.extractall(tmp_path / "old")
-    server = start_server(data_dir=tmp_path / "old", retention_hours=1e9)
-    assert_carries_on(server, (tmp_path / "old" / "token.txt").read_text())
+def unpack(sample, folder):
+    """Returns its token."""
+    with zipfile.ZipFile(sample) as archive:
+        archive.extractall(folder)
+    return (folder / "token.txt").read_text()
+
+
+def test_the_first_releases_folder_opens_and_carries_on(start_server, tmp_path):
+    token = unpack(RELEASES / "0.1.0.zip", tmp_path / "old")
+    assert_carries_on(start_server(data_dir=tmp_path / "old", **SETTINGS), token)
+
+
+def test_a_folder_of_format_3_opens_and_carries_on(start_server, tmp_path):
+    async def look(folder):
+        assert await verified(folder) == []
+        async with opened(folder) as store:
+            await assert_holds_roll_ups(store)
+
+    token = unpack(RELEASES / "format-3.zip", tmp_path / "old")
+    asyncio.run(look(tmp_path / "old"))
+    server = start_server(data_dir=tmp_path / "old", **SETTINGS)
+    assert_carries_on(server, token)
+    assert_remembers_the_alarm(server)
 
 
 @pytest.fixture
 def first_release(tmp_path):
     """As its service left it: with a lock, and no manifest."""
-    with zipfile.ZipFile(RELEASES / "0.1.0.zip") as archive:
-        archive.extractall(tmp_path / "old")
+    unpack(RELEASES / "0.1.0.zip", tmp_path / "old")
     (tmp_path / "old" / "lock").touch()
     return tmp_path / "old"
 
@@ -142,7 +180,27 @@ def assert_carries_on(server, token):
     assert_close(states[:REPLACED], unbroken_run(LAGGED | {"R": 1}, *frames(0, REPLACED)).live.x)
     assert_close(states[REPLACED:], later.live.x)
     assert_close(spectrum["d"], later.spectra[-1].d)
+    server.http.headers["Authorization"] = f"Bearer {token}"
+    wait_until(lambda: not read_trend(server, "north", T0, T0 + 3600)["pending"])
+    assert_trend_is_whole(server, "north", start=T0, stop=T0 + 3600)
+
+
+def assert_remembers_the_alarm(server):
+    (alarm,) = server.http.get("/v1/alarms").json()
+    assert (alarm["plant"], alarm["active"], alarm["acknowledged"]["comment"]) == ("east", True, "Seen")
+    audit = {(each["action"], each["plant"]) for each in server.http.get("/v1/audit").json()}
+    assert {("plant_registered", "east"), ("plant_changed", "east"), ("alarm_acknowledged", "east")} <= audit
+    server.post("east", as_frames(*swings(0, SWUNG + MORE)))
+    assert_records_match(server.history("east"), unbroken_run(SWINGING, *swings(0, SWUNG + MORE)).live)
+    assert [each["id"] for each in server.status("east")["alarms"]] == [alarm["id"]]
+
+
+async def assert_holds_roll_ups(log):
+    """Before a service has run, which would make them again from the frames."""
+    records = log.records("north")
+    values = await records.get(await records.keys("trend/"))
+    assert values and all(isinstance(value, bytes) for value in values.values())
 
 
 if __name__ == "__main__":
-    write_release()
+    write_release(sys.argv[1])
