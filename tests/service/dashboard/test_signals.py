@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from playwright.sync_api import expect
 
 from tests.support.samples import LAGGED, as_frames, simulate
@@ -70,3 +71,24 @@ def test_few_signals_leave_room_for_states_and_one_may_be_undefined(server, visi
         "Estimated loads": 100,
         "Set points": 20,
     }
+
+
+def test_history_is_drawn_by_name_across_revisions_and_shared_names(server, visit, plant_id):
+    """An input shares its name with a state, and a replacement swaps the names of the states."""
+    t, Y = simulate(LAGGED, 200)
+    frames = as_frames(t, Y)
+    server.register(plant_id, LAGGED | {"states": ["-a,b", "c"], "inputs": ["c"]})
+    server.post(plant_id, frames[:100])
+    server.register(plant_id, LAGGED | {"states": ["c", "-a,b"], "inputs": ["c"]})
+    server.post(plant_id, frames[100:])
+    record = server.history(plant_id, "settled", std=True)[79]
+    user = visit(server.url, f"#/plants/{plant_id}?state=-a,b&input=c&from={t[0]}&to={t[79] + 0.01}")
+    user.expect_reading("-a,b", "settled", record["x"][0], record["x_std"][0])
+    user.expect_reading("c", "settled", record["d"][0], record["d_std"][0])
+
+    user.page.get_by_label("Time window").select_option("1 h")
+    expect(user.plot("c").locator(".readout.settled")).to_contain_text(" to ")
+    user.button("Export").click()
+    _, rows = user.download("Save plots as CSV")
+    highest = max(each["d"][0] for each in server.history(plant_id, "settled"))
+    assert max(float(row["d_c_max"] or "-inf") for row in rows) == pytest.approx(highest)

@@ -50,6 +50,7 @@ export class AlarmsView {
     const plant = currentRoute().choices.get("plant");
     const open = (alarms ?? [])
       .filter((alarm) => !plant || alarm.plant === plant)
+      .map((alarm) => this.#withPresentFigures(alarm))
       .sort((one, other) => URGENCY.indexOf(one.state) - URGENCY.indexOf(other.state));
     fillIfChanged(this.#open, open, (alarm) => this.#row(alarm));
     this.#table.hidden = open.length === 0;
@@ -61,6 +62,14 @@ export class AlarmsView {
 
   close() {
     this.#closed.close();
+  }
+
+  /** The record has the figures of an alarm's last event, and the status those of now. */
+  #withPresentFigures(alarm) {
+    const { peak, unit, damping } =
+      this.#fleet.find(alarm.plant)?.status?.alarms.find(({ id }) => id === alarm.id) ?? alarm;
+    // Rounded as they are shown, so that a row is rebuilt only when its text changes.
+    return { ...alarm, unit, peak: Number(number(peak)), damping: damping && Number(number(damping, 2)) };
   }
 
   #row(alarm) {
@@ -82,7 +91,6 @@ export class AlarmsView {
   }
 }
 
-/** The figures are those of the alarm's last event. */
 function details({ kind, peak, unit, damping, source }) {
   const size = kind === "damping" ? `Damping ${number(100 * damping, 2)}%.` : `Peak ${quantity(peak, unit)}.`;
   return `${size} ${source?.message ?? ""}`;

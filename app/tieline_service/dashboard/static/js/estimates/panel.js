@@ -186,7 +186,9 @@ export class EstimatesPanel {
   }
 
   #whyBlank(hasNoPresent) {
-    if (this.#loader.isLoading && !hasNoPresent) return "Loading history…";
+    if (hasNoPresent) return "No estimates yet";
+    if (this.#loader.isLoading) return "Loading history…";
+    if (!this.#loader.isComplete) return "History could not be read";
     return this.#axis.span.isLive ? "No estimates yet" : "No data in this span";
   }
 

@@ -44,8 +44,10 @@ export class Traces {
     for (const topic of this.#model.estimateTopics.toReversed()) {
       const { where, isLast } = this.#bounds(topic, latest);
       this.#lastRead[topic] = where.after;
+      if (where.limit <= 0) continue;
       for await (const rows of readRows(this.#model, topic, signals, where, signal)) {
-        for (const row of rows) this.#put(topic, row);
+        // The socket's rows have every signal, so they stand.
+        for (const row of rows) if (row[SEQ] < (this.#firstHeard[topic] ?? Infinity)) this.#put(topic, row);
         this.#lastRead[topic] = rows.at(-1)[SEQ];
         onNews();
         if (isLast(rows.at(-1))) break;
@@ -72,17 +74,19 @@ export class Traces {
     );
   }
 
-  /** The present is asked for by seq, which a step of the clock cannot confuse. */
+  /** What to ask for, and which row ends it: an empty page might never come while frames do. */
   #bounds(topic, latest) {
     const { dt, design } = this.#model;
-    const [from, to] = this.#span.range(Infinity);
-    const after = Math.max(latest?.seq - this.#span.frames - 1, -1);
-    const lastSeq = latest?.seq - (topic === "settled" ? (design?.lag ?? 0) : 0);
-    return {
-      where: this.#span.isLive ? { after } : { from, to },
-      // Reading on to an empty page would never end while frames come.
-      isLast: (row) => row[SEQ] >= lastSeq || row[TIME] + dt >= to,
-    };
+    const newest = latest?.seq - (topic === "settled" ? (design?.lag ?? 0) : 0);
+    if (!this.#span.isLive) {
+      const [from, to] = this.#span.range();
+      return { where: { from, to }, isLast: (row) => row[SEQ] >= newest || row[TIME] + dt >= to };
+    }
+    // The present is asked for by seq, which a step of the clock cannot confuse, and only up to the socket's.
+    const after = Math.max(latest.seq - this.#span.frames - 1, -1);
+    if (!(topic in this.#firstHeard)) return { where: { after }, isLast: (row) => row[SEQ] >= newest };
+    const last = this.#firstHeard[topic] - 1;
+    return { where: { after, limit: last - after }, isLast: (row) => row[SEQ] >= last };
   }
 
   #put(topic, row) {

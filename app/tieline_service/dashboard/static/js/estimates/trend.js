@@ -42,16 +42,18 @@ export class Trend {
     const step = this.#step;
     const [start, end] = this.#span.range(latest?.t + this.#model.dt);
     const isAtHand = signals === this.#signals && !this.#isPending;
-    // The last bucket that has data may have grown.
-    const last =
-      isAtHand && this.#buckets.findLast(({ from, count }) => count > 0 && from > start && from < end);
-    const kept = last
-      ? this.#buckets.slice(0, this.#buckets.indexOf(last)).filter(({ to }) => to > start)
-      : [];
-    const from = last ? last.from : Math.floor(start / step) * step;
+    const known = isAtHand ? this.#buckets.filter(({ from, to }) => to > start && from < end) : [];
+    // The last bucket that has data may have grown, so it is read again.
+    const from = known.findLast(({ count }) => count > 0)?.from ?? Math.floor(start / step) * step;
     const points = Math.ceil((end - from) / step);
-    const query = { from, to: from + points * step, points, names: signals.map(({ name }) => name) };
-    this.#buckets = [...kept, ...toBuckets(await readTrend(this.#model.id, query, signal))];
+    const query = {
+      from,
+      to: from + points * step,
+      points,
+      names: signals.map(({ trendName }) => trendName),
+    };
+    const fresh = toBuckets(await readTrend(this.#model.id, query, signal));
+    this.#buckets = [...known.filter((bucket) => bucket.from < fresh[0]?.from), ...fresh];
     this.#signals = signals;
     this.#readAt = Date.now();
   }

@@ -76,16 +76,30 @@ export class Model {
     const live = design ? [...design.x_std, ...design.f_std] : [];
     const settled = design ? [...design.settled_x_std, ...design.settled_d_std] : [];
     const blind = new Set(design?.blind_states);
-    return [...states, ...inputs, ...signals].map((name, index, all) => ({
-      name,
+    const lists = Object.entries({ state: states, input: inputs, signal: signals });
+    const columns = lists.flatMap(([kind, names]) => names.map((name) => ({ name, kind })));
+    const trendNames = uniqueNames(columns);
+    return columns.map((column, index) => ({
+      ...column,
       index,
-      kind: index < states.length ? "state" : index < states.length + inputs.length ? "input" : "signal",
-      unit: this.units.get(name) ?? "",
-      isBlind: index < states.length && blind.has(name),
+      trendName: trendNames[index],
+      unit: this.units.get(column.name) ?? "",
+      isBlind: column.kind === "state" && blind.has(column.name),
       liveStd: live[index],
       settledStd: settled[index],
       valueColumn: VALUES + index,
-      stdColumn: VALUES + all.length + index,
+      stdColumn: VALUES + columns.length + index,
     }));
   }
+}
+
+/** A trend tells an input or a signal from an earlier column of the same name by a prefix. */
+function uniqueNames(columns) {
+  const names = new Set();
+  for (const { name, kind } of columns) {
+    let unique = name;
+    while (names.has(unique)) unique = (kind === "input" ? "d_" : "s_") + unique;
+    names.add(unique);
+  }
+  return [...names];
 }

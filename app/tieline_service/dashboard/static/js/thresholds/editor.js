@@ -146,6 +146,7 @@ class SettingInput {
 
   focus() {
     this.#control.focus();
+    this.element.scrollIntoView({ block: "center" });
   }
 
   /** Follows a newer document, unless the user has typed here. Says what has changed, if anything has. */
