@@ -26,7 +26,6 @@ def expect_span(user, start, stop, within=1e-3):
 
 
 def export(user, button):
-    expect(user.page.locator(".loading")).to_be_empty()
     user.button("Export").click()
     saved = user.download(button)
     user.button("Close").click()
@@ -80,7 +79,7 @@ def test_a_reader_finds_twelve_past_three_and_saves_and_shares_it(visit_as, vall
 
 
 def test_mouse_touch_and_keys_pan_and_zoom(visit_as, valley):
-    route = f"#/plants/{valley}?input=north&from={SPIKE}&to={SPIKE + 800}"
+    route = f"#/plants/{valley}?input=north&from=2025-03-02T02:12Z&to=2025-03-02T02:25:20Z"
     user = visit_as("read", valley, route, has_touch=True, height=700)
     user.expect_ink(user.plot("north"), "settled")
     mouse = user.page.mouse
@@ -140,6 +139,7 @@ def test_a_day_is_a_trend_that_keeps_peaks_and_gaps_and_opens_into_frames(visit_
     estimates = user.card("Estimates")
     user.page.get_by_label("Time window").select_option("Last 1 d")
     expect(estimates).to_contain_text("Mean of each 2 min")
+    expect(user.page.locator(".loading")).to_be_empty()
     _, rows = export(user, "Save plots as CSV")
     starts = np.array([utc(row["t"]) for row in rows])
     for start, row in zip(starts, rows, strict=True):
@@ -216,6 +216,7 @@ def test_live_data_do_not_wait_for_history_and_a_read_that_fails_says_so(server,
     user.button("Back to live").click()
     user.page.get_by_label("Time window").select_option("Last 5 min")
     expect(user.plot("x1").locator(".readout.settled")).to_contain_text(" to ")
+    expect(user.page.locator(".loading")).to_be_empty()
     server.post(plant_id, frames[450:])
     user.page.clock.set_fixed_time(T0 + 180)
     user.until(lambda: sum(int(row["count"]) for row in export(user, "Save plots as CSV")[1]) == 500 - 12)

@@ -11,35 +11,19 @@ import { isDate, parseTime, period, timestamp, toIso } from "../time.js";
 const MOST_VALUES = 20e6;
 
 /**
- * `range` is [from, to], and `href` its link. `table` is what is drawn, or null if that is incomplete.
- * `now` is the time of the plant's last frame.
+ * `range` is [from, to], `href` its link, and `now` the time of the plant's last frame. `table` is a promise
+ * of what is drawn, or of null if not all of that could be read.
  */
 export function openExport(model, { range, now, table, href }) {
-  const drawn = el("p.note", table ? describe(table) : "The plots are not complete. Wait for their history.");
-  const saveDrawn = () => save([toCsv(table)], fileName(model, range, "plots"));
-  const link = el("input", {
-    readonly: true,
-    value: href,
-    "aria-label": "Link",
-    onfocus: () => link.select(),
-  });
   const [from, to] = range;
   const received = now < from ? range : [from, Math.min(to, now + model.dt / 2)];
   const closing = new AbortController();
   const body = el(
     "div",
-    el("p", period(...range)),
-    offer(
-      "What is on the screen",
-      drawn,
-      button("Save plots as CSV", saveDrawn, { disabled: !(table?.length > 1) }),
-    ),
+    el("p", period(from, to)),
+    plotsOffer(model, range, table),
     model.topics.has("frame") && rawOffer(model, received, closing.signal),
-    offer(
-      "A link to this span",
-      el("p.note", "It opens these signals at this time, and holds no token."),
-      link,
-    ),
+    linkOffer(href),
     el(
       "div.tools",
       button("Close", () => dialog.close()),
@@ -53,8 +37,27 @@ function offer(title, ...content) {
   return el("section.offer", el("h3", title), ...content);
 }
 
-function describe(table) {
-  return `${count(table.length - 1, "row")} of the plotted signals, with times in UTC.`;
+function plotsOffer(model, range, promisedTable) {
+  const note = el("p.note", { role: "status" }, "Loading history…");
+  const start = el("button", { type: "button", disabled: true }, "Save plots as CSV");
+  promisedTable.then((table) => {
+    if (!table) return fill(note, "The history of this span could not be read.");
+    fill(note, `${count(table.length - 1, "row")} of the plotted signals, with times in UTC.`);
+    start.onclick = () => save([toCsv(table)], fileName(model, range, "plots"));
+    start.disabled = table.length === 1;
+  });
+  return offer("What is on the screen", note, start);
+}
+
+function linkOffer(href) {
+  const link = el("input", {
+    readonly: true,
+    value: href,
+    "aria-label": "Link",
+    onfocus: () => link.select(),
+  });
+  const note = el("p.note", "It opens these signals at this time, and holds no token.");
+  return offer("A link to this span", note, link);
 }
 
 function rawOffer(model, range, signal) {

@@ -29,6 +29,8 @@ export class EstimatesPanel {
   #session = null;
   #feed = null;
   #loader = null;
+  /** Resolves when the loader's last read has ended. */
+  #reading = null;
   /** What the last loader read stays on the screen until the next has something to put in its place. */
   #earlierSource = null;
   #truth = null;
@@ -136,12 +138,13 @@ export class EstimatesPanel {
     if (this.#loader) this.#earlierSource = this.#source();
     this.#loader = new Loader(this.#model, this.#axis.span, () => this.#pacer.request());
     this.#events.read(this.#axis.span);
-    this.#showCondition();
     return this.#read();
   }
 
   #read(options) {
-    return this.#loader.read(this.#signals, this.#feed, this.#session.signal, options);
+    this.#reading = this.#loader.read(this.#signals, this.#feed, this.#session.signal, options);
+    this.#showCondition();
+    return this.#reading;
   }
 
   #source() {
@@ -159,18 +162,20 @@ export class EstimatesPanel {
     fill(this.#grid, elements.length ? elements : el("p.blank", "No signal is chosen."));
   }
 
+  get #awaitsFirstFrame() {
+    return this.#axis.span.isLive && !this.#feed.latest;
+  }
+
   #draw() {
     const { span, range } = this.#axis;
     const sheet = this.#source().sheet(range, this.#truth);
     const absences = this.#loader.absences(sheet, range);
     const marks = [...sheet.marks, ...absences.filter((absence) => "from" in absence)];
-    const hasNoPresent = span.isLive && !this.#feed.latest;
     const moment = parseTime(currentRoute().choices.get("at") ?? "");
-    const blank = sheet.firstTime === undefined ? this.#whyBlank(hasNoPresent) : "";
+    const blank = sheet.firstTime === undefined ? this.#whyBlank() : "";
     for (const plot of this.#plots.values())
       plot.show({ sheet, range, marks, ticks: this.#events.ticks, moment, blank });
-    if (!span.isTrend && !hasNoPresent) this.#truth?.cover(...range);
-    setText(this.#loading, this.#loader.isLoading && !hasNoPresent ? "Loading history…" : "");
+    if (!span.isTrend && !this.#awaitsFirstFrame) this.#truth?.cover(...range);
     fillIfChanged(this.#legend, sheet.legend, ([key, label]) => el(`li.key.${key}`, label));
     this.#showNotices(absences);
     this.#showCondition();
@@ -183,10 +188,11 @@ export class EstimatesPanel {
     this.#readings.show(this.#feed.row);
     this.element.classList.toggle("past", !this.#axis.span.isLive);
     this.#timeBar.show();
+    setText(this.#loading, this.#loader.isLoading && !this.#awaitsFirstFrame ? "Loading history…" : "");
   }
 
-  #whyBlank(hasNoPresent) {
-    if (hasNoPresent) return "No estimates yet";
+  #whyBlank() {
+    if (this.#awaitsFirstFrame) return "No estimates yet";
     if (this.#loader.isLoading) return "Loading history…";
     if (!this.#loader.isComplete) return "History could not be read";
     return this.#axis.span.isLive ? "No estimates yet" : "No data in this span";
@@ -207,13 +213,16 @@ export class EstimatesPanel {
   }
 
   #export() {
+    // A live span would have moved on by the time that its history had come.
+    if (this.#axis.span.isLive && this.#loader.isLoading) this.#axis.toggleLive();
     const { fixed } = this.#axis;
     const range = fixed.range();
-    const table = this.#loader.isComplete ? this.#loader.source.sheet(range).table(this.#signals) : null;
+    const loader = this.#loader;
+    const tabulate = () => (loader.isComplete ? loader.source.sheet(range).table(this.#signals) : null);
     openExport(this.#model, {
       range,
       now: this.#feed.latest?.t ?? Infinity,
-      table,
+      table: loader.isLoading ? this.#reading.then(tabulate) : Promise.resolve(tabulate()),
       href: new URL(this.#addressOf(fixed), location).href,
     });
   }
