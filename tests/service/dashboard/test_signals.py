@@ -35,7 +35,7 @@ def test_a_grid_opens_on_its_signals_and_explains_its_filter(server, visit, plan
     assert user.page.evaluate("document.documentElement.scrollWidth") == 340
     expect(user.card("Design")).to_contain_text("Extended Kalman")
     expect(user.card("Design")).to_contain_text(
-        "follows 4 drifting parameters, learns 12 uncertain constants"
+        "follows 4 drifting parameters, learns 18 uncertain constants"
     )
     expect(user.card("Events").locator("[data-tone=warn]").last).to_have_text("switching")
 
