@@ -105,6 +105,8 @@ def test_mouse_touch_and_keys_pan_and_zoom(visit_as, valley):
     def expect_seconds(start, stop):
         expect_span(user, SPIKE + start, SPIKE + stop, within=10)
 
+    user.page.touchscreen.tap(**at(0.5))
+    expect(user.plot("north").locator(".footer")).to_contain_text("at 02:18:")
     drag(0.25, 0.75)
     expect_seconds(-400, 400)
     keyboard.down("Shift")

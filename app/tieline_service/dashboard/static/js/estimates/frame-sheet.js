@@ -86,9 +86,9 @@ export class FrameSheet {
 
   /** A header and a row for each frame. */
   table(signals) {
-    const columns = signals.flatMap(({ name, valueColumn, stdColumn }) =>
+    const columns = signals.flatMap(({ uniqueName, valueColumn, stdColumn }) =>
       this.#model.estimateTopics.toReversed().flatMap((topic) => {
-        const heading = topic === "settled" ? name : `${name}_live`;
+        const heading = topic === "settled" ? uniqueName : `${uniqueName}_live`;
         return [
           { heading, topic, place: valueColumn },
           { heading: `${heading}_std`, topic, place: stdColumn },

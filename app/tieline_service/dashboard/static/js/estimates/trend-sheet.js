@@ -28,16 +28,16 @@ export class TrendSheet {
     ];
   }
 
-  lines({ trendName }) {
+  lines({ uniqueName }) {
     const [min, settled, max] = FIGURES.map((figure) =>
-      this.#buckets.map(({ values }) => values.get(trendName)?.[figure] ?? null),
+      this.#buckets.map(({ values }) => values.get(uniqueName)?.[figure] ?? null),
     );
     return { min, settled, max };
   }
 
-  readouts({ trendName }, index) {
+  readouts({ uniqueName }, index) {
     const bucket = this.#buckets[index] ?? this.#buckets.findLast((each) => each.count > 0);
-    const { min, mean, max } = bucket?.values.get(trendName) ?? {};
+    const { min, mean, max } = bucket?.values.get(uniqueName) ?? {};
     if (mean == null) return [];
     const [low, middle, high] = [min, mean, max].map((value) => toStep(value, (max - min) / 100));
     return [null, ["mean", `${middle} (${low} to ${high})`]];
@@ -56,10 +56,12 @@ export class TrendSheet {
 
   /** A header and a row for each bucket, stamped with its start. One without data has empty cells. */
   table(signals) {
-    const headings = signals.flatMap(({ trendName }) => FIGURES.map((figure) => `${trendName}_${figure}`));
+    const headings = signals.flatMap(({ uniqueName }) => FIGURES.map((figure) => `${uniqueName}_${figure}`));
     const rows = this.#buckets.map((bucket) => [
       toIso(bucket.from),
-      ...signals.flatMap(({ trendName }) => FIGURES.map((figure) => bucket.values.get(trendName)?.[figure])),
+      ...signals.flatMap(({ uniqueName }) =>
+        FIGURES.map((figure) => bucket.values.get(uniqueName)?.[figure]),
+      ),
       bucket.count,
       bucket.flagged,
       bucket.flags.join(" "),

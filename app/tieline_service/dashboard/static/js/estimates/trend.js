@@ -50,7 +50,7 @@ export class Trend {
       from,
       to: from + points * step,
       points,
-      names: signals.map(({ trendName }) => trendName),
+      names: signals.map(({ uniqueName }) => uniqueName),
     };
     const fresh = toBuckets(await readTrend(this.#model.id, query, signal));
     this.#buckets = [...known.filter((bucket) => bucket.from < fresh[0]?.from), ...fresh];

@@ -78,11 +78,11 @@ export class Model {
     const blind = new Set(design?.blind_states);
     const lists = Object.entries({ state: states, input: inputs, signal: signals });
     const columns = lists.flatMap(([kind, names]) => names.map((name) => ({ name, kind })));
-    const trendNames = uniqueNames(columns);
+    const unique = uniqueNames(columns);
     return columns.map((column, index) => ({
       ...column,
       index,
-      trendName: trendNames[index],
+      uniqueName: unique[index],
       unit: this.units.get(column.name) ?? "",
       isBlind: column.kind === "state" && blind.has(column.name),
       liveStd: live[index],
@@ -93,7 +93,7 @@ export class Model {
   }
 }
 
-/** A trend tells an input or a signal from an earlier column of the same name by a prefix. */
+/** As in a trend, a prefix tells an input or a signal from an earlier column of the same name. */
 function uniqueNames(columns) {
   const names = new Set();
   for (const { name, kind } of columns) {
