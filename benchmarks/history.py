@@ -10,6 +10,7 @@ from collections.abc import Callable
 from itertools import count
 
 import numpy as np
+import psutil
 import uvloop
 
 from benchmarks._load import SCENE, T0, Link, Target, json_frames, tieline
@@ -142,6 +143,7 @@ def upgrade() -> None:
         target.server.stop()
         asyncio.run(drop_rollups(target, "north"))
         target.server.start()
+        target = target._replace(process=psutil.Process(target.server.process.pid))
         assert trend(target, "north", 0)["pending"]
         minute(target, "north", 0)  # Starts the worker.
 
