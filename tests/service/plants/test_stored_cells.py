@@ -44,7 +44,7 @@ class Memory:
 
     async def delete(self, keys):
         for key in keys:
-            del self.values[key]
+            self.values.pop(key, None)
 
 
 def batch(start, stop):
@@ -56,7 +56,7 @@ def batch(start, stop):
 
 async def opened(records):
     stored = StoredCells(records)
-    await stored.load(opened_at=0)
+    await stored.load()
     return stored
 
 
@@ -95,17 +95,41 @@ async def test_an_owner_that_writes_after_a_takeover_changes_nothing():
     assert await totals(await opened(records)) == dict.fromkeys(LEVELS, sum(range(300)))
 
 
+def flip_a_bit(records, key):
+    records.values[key] = Damaged("A bit has flipped.")
+
+
+def lose(records, key):
+    records.values[f"{key}?"] = records.values.pop(key)
+
+
+@pytest.mark.parametrize("harm", [flip_a_bit, lose])
 @synchronous
-async def test_a_damaged_page_is_reported_even_after_it_is_written_again():
+async def test_a_damaged_page_is_reported_even_after_it_is_written_again(harm):
     records = Memory()
     stored = await opened(records)
-    await stored.add(*batch(200, 300))
-    await stored.merge()
-    records.values["trend/1/0"] = Damaged("A bit has flipped.")
-    await stored.add(*batch(300, 400))
-    await stored.merge()
-    assert (await stored.read(1, EVER, ["x"])).damaged == [(0, 240)]
+    for start in (200, 300, 400):
+        await stored.add(*batch(start, start + 100))
+        await stored.merge()
+        if start == 300:
+            harm(records, "trend/1/0")
+        assert (await stored.read(1, EVER, ["x"])).damaged == [(0, 240)] * (start >= 300)
     assert (await stored.read(10, EVER, ["x"])).damaged == []
+
+
+@pytest.mark.parametrize("harm", [flip_a_bit, lose])
+@synchronous
+async def test_a_damaged_ledger_costs_only_its_batch_which_can_be_added_again(harm):
+    records = Memory()
+    stored = await opened(records)
+    for start in (0, 100, 200):
+        await stored.add(*batch(start, start + 100))
+    harm(records, "trend/ledger")
+    stored = await opened(records)
+    assert stored.done == [(0, 200)] and not await stored.add(*batch(100, 200))
+    assert await stored.add(*batch(200, 300))
+    await stored.merge()
+    assert await totals(stored) == dict.fromkeys(LEVELS, sum(range(300)))
 
 
 @synchronous
@@ -118,3 +142,4 @@ async def test_each_level_expires_by_when_it_was_written(monkeypatch):
         monkeypatch.setattr(time, "time", lambda days=days: now + 86_400 * days)
         await stored.expire(90 * 86_400)
         assert [width for width, total in (await totals(stored)).items() if total] == kept
+        assert (await stored.read(1, EVER, ["x"])).damaged == []

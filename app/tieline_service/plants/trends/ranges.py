@@ -1,4 +1,4 @@
-"""Sets of seqs, as ranges [start, stop)."""
+"""Sets of seqs or indices, as ranges [start, stop)."""
 
 from collections.abc import Iterable
 

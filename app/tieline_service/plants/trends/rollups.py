@@ -36,7 +36,6 @@ class RollUps:
         self._store = store
         self._replays = replays
         self._stored = StoredCells(store.records(plant.id))
-        self._opened_at = plant.pipeline.head.settled_seq
         self._lock = asyncio.Lock()
         self._filling = asyncio.Lock()
         plant.pipeline.on_settled = self.recent.add
@@ -130,7 +129,7 @@ class RollUps:
         async with self._lock:
             self.plant.check_running()
             if not self._stored.is_loaded:
-                await self._stored.load(self._opened_at)
+                await self._stored.load()
             yield self._stored
 
 
