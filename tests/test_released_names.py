@@ -82,7 +82,7 @@ def flags(name, command):
 
 
 def routes():
-    app = create_app(Service(Settings(), None, None, Metrics()))
+    app = create_app(Service(Settings(), None, None, Metrics(), None))
     for path, methods in app.openapi()["paths"].items():
         for method, operation in methods.items():
             yield f"{method.upper()} {path}"
