@@ -19,12 +19,10 @@ log = logging.getLogger(__name__)
 
 MAX_UNSTORED_FRAMES = 65_536
 _MAX_UNSTORED_BYTES = 64 * 1024 * 1024
-# Few plants a commit keep each burst of acks short; the pause bounds the rate of writes in a large fleet.
+# Few plants a commit keep each burst of acks short.
 _PLANTS_PER_COMMIT = 32
-_PAUSE_SECONDS = 0.003
-_PAUSE_PER_PLANT = 0.001
-# A commit and its ack cost a plant as much as a frame does, so a large fleet has fewer of them.
-_PAUSE_WHEN_FULL = 0.08
+# A commit and its ack cost a plant as much as a frame does, so a fleet has no more than 400 of them a second.
+_PAUSE_PER_PLANT = 0.0025
 _RETRY_SECONDS = 0.5
 
 
@@ -208,6 +206,7 @@ class GroupCommit:
         self._metrics = metrics
         self._on_fenced = on_fenced
         self._queue: dict[PlantLog, None] = {}
+        self._last_group = 1
         self._work = Wakeup()
         self._committing = asyncio.Lock()
 
@@ -230,9 +229,7 @@ class GroupCommit:
                 self.failure = None
                 await self._work.wait()
             # The pause comes first, so that estimates leave before the store competes for the processor.
-            pause = _PAUSE_SECONDS + _PAUSE_PER_PLANT * len(self._queue)
-            if len(self._queue) >= _PLANTS_PER_COMMIT:
-                pause = _PAUSE_WHEN_FULL
+            pause = _PAUSE_PER_PLANT * self._last_group
             await asyncio.sleep(_RETRY_SECONDS if self.failure else pause)
             await self._commit(_PLANTS_PER_COMMIT)
 
@@ -247,6 +244,7 @@ class GroupCommit:
                 del self._queue[plant_log]
             if not group:
                 return
+            self._last_group = len(group)
             began = time.perf_counter()
             failures = await self._store.append([plant_log.take() for plant_log in group])
             self._metrics.commit_seconds.observe(time.perf_counter() - began)

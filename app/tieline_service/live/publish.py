@@ -1,6 +1,5 @@
 """Publishes a plant's records: one encoding for each view, and a bounded queue for each subscriber."""
 
-import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Sequence
 
@@ -24,7 +23,6 @@ class Subscriber:
         self.start = start
         self.backlog: AsyncGenerator[Message] | None = None
         self._hub = hub
-        self._call_soon = asyncio.get_running_loop().call_soon
         self._queue: deque[Message] = deque()
         self._queued_bytes = 0
         self._news = Wakeup()
@@ -53,12 +51,12 @@ class Subscriber:
         if self._queued_bytes > self._hub.max_queue_bytes:
             self._cut_off()
             return
-        if not self._queue:
-            # A fleet runs faster if its estimates and its system calls each come in a run.
-            self._call_soon(self._deliver)
         for message in messages:
-            self._queue.append(message)
-            self._queued_bytes += len(message)
+            # A reader that waits holds no half-sent message, which this one could overtake.
+            if self._queue or not (self._outlet and self._news.is_awaited and self._outlet(message)):
+                self._queue.append(message)
+                self._queued_bytes += len(message)
+                self._news.wake()
 
     def end(self, reason: ServiceError) -> None:
         if self.backlog is not None:
@@ -66,17 +64,6 @@ class Subscriber:
         self._hub.detach(self)
         self._end = reason
         self._news.wake()
-
-    def _deliver(self) -> None:
-        # A reader that waits holds no half-sent message, which this one could overtake.
-        while self._queue and self._outlet and self._news.is_awaited:
-            message = self._take()
-            if not self._outlet(message):
-                self._queue.appendleft(message)
-                self._queued_bytes += len(message)
-                break
-        if self._queue:
-            self._news.wake()
 
     def _take(self) -> Message:
         queue = self._queue
