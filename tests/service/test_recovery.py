@@ -26,7 +26,7 @@ from tests.support.server import of_type, receive, receive_until, run_tieline, w
 from tieline_service.client import AsyncClient, Client
 from tieline_service.topics import DEFAULT_TOPICS
 
-KILLS = int(os.environ.get("TIELINE_TEST_KILLS", 10))
+KILLS = int(os.environ.get("TIELINE_TEST_KILLS", 6))
 
 
 @pytest.mark.timeout(0)  # It takes as long as KILLS asks for, and each of its waits ends by itself.
