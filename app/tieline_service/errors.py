@@ -20,35 +20,43 @@ class ServiceError(TielineError):
 
 
 class Unauthorized(ServiceError):
-    status, code = 401, "unauthorized"
+    status = 401
+    code = "unauthorized"
 
 
 class Forbidden(ServiceError):
-    status, code = 403, "forbidden"
+    status = 403
+    code = "forbidden"
 
 
 class NotFound(ServiceError):
-    status, code = 404, "not_found"
+    status = 404
+    code = "not_found"
 
 
 class Conflict(ServiceError):
-    status, code = 409, "conflict"
+    status = 409
+    code = "conflict"
 
 
 class PositionExpired(ServiceError):
-    status, code = 410, "position_expired"
+    status = 410
+    code = "position_expired"
 
 
 class PreconditionFailed(ServiceError):
-    status, code = 412, "revision_changed"
+    status = 412
+    code = "revision_changed"
 
 
 class TooLarge(ServiceError):
-    status, code = 413, "too_large"
+    status = 413
+    code = "too_large"
 
 
 class Invalid(ServiceError):
-    status, code = 422, "bad_request"
+    status = 422
+    code = "bad_request"
 
 
 class BadFrame(Invalid):
@@ -57,13 +65,15 @@ class BadFrame(Invalid):
 
 
 class Overloaded(ServiceError):
-    status, code = 429, "overloaded"
+    status = 429
+    code = "overloaded"
 
 
 class Unavailable(ServiceError):
     """A passing condition: the same request may succeed later."""
 
-    status, code = 503, "unavailable"
+    status = 503
+    code = "unavailable"
 
 
 class StoreError(Unavailable):

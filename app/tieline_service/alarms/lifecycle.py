@@ -18,7 +18,7 @@ from typing import NamedTuple
 import orjson
 from msgspec.structs import replace
 
-from tieline.analyses.alarms import Alarm, is_near
+from tieline.analyses.alarms import Alarm, event_code, is_near
 from tieline_service.alarms.journal import Journal
 from tieline_service.alarms.rows import (
     Acknowledgement,
@@ -253,7 +253,7 @@ class Lifecycle:
 
 def clearing_of(alarm: AlarmRecord, cause: str) -> tuple[str, str]:
     """The code and the message that end an alarm which its estimator cannot."""
-    code = "low_damping_cleared" if alarm.fields["kind"] == "damping" else "oscillation_cleared"
+    code = f"{event_code(alarm.fields['kind'])}_cleared"
     return code, f"{_name_of(alarm)} is no longer followed, as {cause}. It may still be going on."
 
 

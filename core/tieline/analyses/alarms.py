@@ -43,8 +43,7 @@ class Alarm:
 
     @property
     def code(self) -> str:
-        """That of the event which raises it."""
-        return "low_damping" if self.kind == "damping" else "oscillation"
+        return event_code(self.kind)
 
     def to_dict(self) -> dict[str, Any]:
         edges = None if self.band is None else [edge if edge < np.inf else None for edge in BANDS[self.band]]
@@ -75,6 +74,11 @@ class _Entry(NamedTuple):
     alarm: Alarm
     key: float
     told: Alarm
+
+
+def event_code(kind: AlarmKind) -> str:
+    """That of the event which raises an alarm of this kind."""
+    return "low_damping" if kind == "damping" else "oscillation"
 
 
 def is_near(one: float, other: float) -> bool:
