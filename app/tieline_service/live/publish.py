@@ -1,5 +1,6 @@
 """Publishes a plant's records: one encoding for each view, and a bounded queue for each subscriber."""
 
+import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Sequence
 
@@ -25,6 +26,7 @@ class Subscriber:
         self._hub = hub
         self._queue: deque[Message] = deque()
         self._queued_bytes = 0
+        self._call_soon = asyncio.get_running_loop().call_soon
         self._news = Wakeup()
         self._outlet: Outlet | None = None
         self._end: ServiceError | None = None
@@ -51,12 +53,12 @@ class Subscriber:
         if self._queued_bytes > self._hub.max_queue_bytes:
             self._cut_off()
             return
+        if not self._queue:
+            # After the turns of the other plants. A write between every two would slow a fleet by a quarter.
+            self._call_soon(self._deliver)
         for message in messages:
-            # A reader that waits holds no half-sent message, which this one could overtake.
-            if self._queue or not (self._outlet and self._news.is_awaited and self._outlet(message)):
-                self._queue.append(message)
-                self._queued_bytes += len(message)
-                self._news.wake()
+            self._queue.append(message)
+            self._queued_bytes += len(message)
 
     def end(self, reason: ServiceError) -> None:
         if self.backlog is not None:
@@ -64,6 +66,14 @@ class Subscriber:
         self._hub.detach(self)
         self._end = reason
         self._news.wake()
+
+    def _deliver(self) -> None:
+        queue = self._queue
+        # A reader that waits holds no half-sent message, which these could overtake.
+        while queue and self._outlet and self._news.is_awaited and self._outlet(queue[0]):
+            self._queued_bytes -= len(queue.popleft())
+        if queue:
+            self._news.wake()
 
     def _take(self) -> Message:
         queue = self._queue
