@@ -1,6 +1,7 @@
 """The time rules: which frames are in step, which are resent, and which are from another time.
 
-    a frame near the plant's present      gets its slot on the grid, which closes once it is complete
+    a complete frame for the next slot    passes, unless an earlier frame is waiting
+    a frame near the plant's present      opens or joins its slot, which closes once it is complete
     a frame for a slot that has closed    is ignored, so that resending is safe
     any other frame                       is held until later frames or the clock confirm or refute its time
 
@@ -52,7 +53,7 @@ class Aligner:
         self.senders: set[Sender] = set()
         self.timeline = Timeline(self._grid, dt, policy.wait, max_gap, wall_clock)
         self._jumps = TimeJumpDetector(
-            self.timeline, self.slots, self.rate, self.senders, self._place, self._accept_anyway
+            self.timeline, self.slots, self.rate, self.senders, self._place, self._accept
         )
         self._stale_since: tuple[float, float, float | None] | None = None
 
@@ -65,16 +66,13 @@ class Aligner:
         return min((each for each in deadlines if each is not None), default=None)
 
     def offer(self, frames: Frames, receipt: Receipt, now: float) -> None:
-        rows = frames.rows
-        masks = frames.stated
-        stamps = rows[:, 0].tolist()
         index = 0
-        while index < len(stamps):
-            stated = masks[index] if masks else self._all_channels
-            stop = index + 1 if masks else len(stamps)
-            index += self._place(Arrival(stamps[index], stated, receipt, rows, stamps, index, stop), now)
+        while (index := self._pass_in_step(frames, index, receipt, now)) < len(frames.stamps):
+            row = frames.rows[index : index + 1]
+            self._place(Arrival(frames.stamps[index], frames.stated[index], row, receipt), now)
             # Only `tick` gives up on a slot: what it lacks may be next in the service's own queue.
             self.slots.close_ready(now, len(self.senders))
+            index += 1
 
     def tick(self, now: float) -> None:
         if (deadline := self._jumps.deadline) is not None and now >= deadline:
@@ -83,9 +81,9 @@ class Aligner:
 
     def is_far_ahead(self, sender: Sender) -> bool:
         """Whether this feed should send no more until the others have caught up."""
-        runs = self.slots.open
-        if runs and runs[-1].last - runs[0].first > MAX_LEAD * self._dt:
-            return any(receipt.sender is sender for receipt, _ in runs[-1].receipts)
+        slots = self.slots.open
+        if slots and slots[-1].time - slots[0].time > MAX_LEAD * self._dt:
+            return any(receipt.sender is sender for receipt in slots[-1].receipts)
         return self._jumps.is_far_ahead(sender)
 
     def finish(self, now: float) -> None:
@@ -94,72 +92,67 @@ class Aligner:
             self._jumps.decide(now, may_wait=False)
         self.slots.close_all()
 
-    def _place(self, arrival: Arrival, now: float) -> int:
-        """Applies the time rules to a frame. Returns how many frames that has dealt with."""
+    def _pass_in_step(self, frames: Frames, start: int, receipt: Receipt, now: float) -> int:
+        """Closes the slots of the frames from `start` on that wait for nothing. Returns the first other."""
+        if self.slots.open or self._jumps.votes:
+            return start
+        grid = self._grid
+        stamps = frames.stamps
+        stop = start
+        while stop < len(stamps) and frames.stated[stop] == self._all_channels and grid.is_next(stamps[stop]):
+            time = grid.follow(stamps[stop], self._all_channels, 1)
+            stop += 1
+        if stop > start:
+            passed = frames if stop - start == len(stamps) else frames.part(start, stop)
+            self.slots.add_closed(passed.rows, time, receipt)
+            self.rate.add(passed.stamps, grid.slot)
+            self.timeline.heard_at = now
+            self._jumps.leap = None
+            receipt.sender.in_step_at = now
+        return stop
+
+    def _place(self, arrival: Arrival, now: float) -> None:
+        """Applies the time rules to a frame."""
         if math.isnan(arrival.t):
             self._stamp(arrival)
         ahead = self._grid.slots_ahead(arrival.t, arrival.stated)
         is_new = ahead > 0 or self._is_unclosed(arrival.t)
         if not is_new or ahead > self.timeline.near + 1:
             self._place_elsewhere(arrival, is_new, now)
-            return 1
-        jumps = self._jumps
-        if ahead > 1 and self.timeline.is_premature(arrival.t, now):
-            jumps.hold(arrival, now)
-            return 1
-        if jumps.votes:
-            # While another time is in question, any frame may decide it, so each is judged on its own.
-            arrival.stop = arrival.index + 1
-            jumps.refute(arrival, by_channels=ahead > 0)
-        count = self._accept(arrival, ahead, now)
-        if jumps.votes:
-            jumps.release_if_reached(now)
-        return count
+        elif ahead > 1 and self.timeline.is_premature(arrival.t, now):
+            self._jumps.hold(arrival, now)
+        else:
+            self._jumps.refute(arrival, by_channels=ahead > 0)
+            self._accept(arrival, now)
+            self._jumps.release_if_reached(now)
 
-    def _accept(self, arrival: Arrival, ahead: int, now: float) -> int:
-        """Gives slots to a frame, and to those behind it that go on slot by slot. Returns their number."""
+    def _accept(self, arrival: Arrival, now: float) -> None:
+        """Gives a frame its slot, however far that is."""
         grid = self._grid
-        stamps = arrival.stamps
-        stated = arrival.stated
-        end = arrival.index + 1
-        first = arrival.t
-        last = first
+        time = arrival.t
+        ahead = grid.slots_ahead(arrival.t, arrival.stated)
+        slot = grid.slot + ahead
         if ahead > 0:
-            first = grid.follow(arrival.t, stated, ahead)
-            last = first
-            while (
-                end < arrival.stop and not math.isnan(t := stamps[end]) and grid.slots_ahead(t, stated) == 1
-            ):
-                last = grid.follow(t, stated, 1)
-                end += 1
-            ahead = 0
+            time = grid.follow(arrival.t, arrival.stated, ahead)
             self.timeline.heard_at = now
             self._jumps.leap = None
         elif (leap := self._jumps.leap) and leap.before < arrival.t < leap.arrival.t:
             self._jumps.leap = leap._replace(before=arrival.t)
-        count = end - arrival.index
-        if self.slots.add(arrival, count, first, last, now):
-            self.rate.add(stamps[arrival.index : end], grid.slot + ahead)
+        if self.slots.add(arrival, time, now):
+            self.rate.add([arrival.t], slot)
         arrival.receipt.sender.in_step_at = now
-        return count
-
-    def _accept_anyway(self, arrival: Arrival, now: float) -> None:
-        """For a frame whose time has been confirmed, however far it is."""
-        arrival.stop = arrival.index + 1
-        self._accept(arrival, self._grid.slots_ahead(arrival.t, arrival.stated), now)
 
     def _stamp(self, arrival: Arrival) -> None:
         """A frame without a time takes the next slot. Nothing else can join it, so it is complete."""
         arrival.t = self.timeline.wall_clock() if self._grid.time is None else self._grid.time + self._dt
         arrival.stated = self._all_channels
-        arrival.stamps[arrival.index] = arrival.t
-        arrival.rows[arrival.index, 0] = arrival.t
+        arrival.row[0, 0] = arrival.t
 
     def _is_unclosed(self, t: float) -> bool:
         """Whether a slot at or before the newest can still take a frame."""
         time = self.timeline
         if (closed := self.slots.coverage.last) is None:
-            return time.slots_between(t, self.slots.open[0].first) <= time.near
+            return time.slots_between(t, self.slots.open[0].time) <= time.near
         return bool(self.slots.open) and time.slots_between(closed, t) > 0
 
     def _place_elsewhere(self, arrival: Arrival, is_new: bool, now: float) -> None:
@@ -179,7 +172,7 @@ class Aligner:
         self._jumps.dismiss()
         self.slots.restart(arrival.t, retracts_to)
         self._grid.restart()
-        self._accept_anyway(arrival, now)
+        self._accept(arrival, now)
 
     def _ignore(self, arrival: Arrival) -> None:
         self._jumps.refute(arrival, by_channels=False)

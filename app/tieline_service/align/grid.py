@@ -51,6 +51,10 @@ class Grid:
         self._margin = _WIDEST_MARGIN
         self._stated = 0
 
+    def is_next(self, t: float) -> bool:
+        """Whether the slot after the newest is the nearest to this stamp."""
+        return self.time is not None and 0.5 < (t - self.time) / self._dt < 1.5
+
     def slots_ahead(self, t: float, stated: int) -> int:
         """How far beyond the newest slot a frame belongs. `stated` is the mask of its channels."""
         if self.time is None:

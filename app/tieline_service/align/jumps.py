@@ -11,7 +11,7 @@ from tieline_service.align.receipts import Arrival, Sender
 from tieline_service.align.slots import Slots
 from tieline_service.errors import Invalid
 
-Step = Callable[[Arrival, float], object]
+Step = Callable[[Arrival, float], None]
 
 CONFIRMING_FRAMES = 3
 # A feed this many frames ahead of the others waits for them.
@@ -143,7 +143,6 @@ class TimeJumpDetector:
         """Holds a frame from another time until later frames or the clock confirm or refute that time."""
         t = arrival.t
         sender = arrival.receipt.sender
-        arrival.stop = arrival.index + 1  # The frames behind it are judged on their own.
         agrees = not self.votes or abs(self._time.slots_between(self.votes[-1], t)) <= self._time.near + 1
         if not agrees and not (self._held and self._is_confirmed):
             if self._held and t > self.votes[-1]:

@@ -41,15 +41,9 @@ class Receipt(msgspec.Struct, eq=False):
 
 
 class Arrival(msgspec.Struct, eq=False):
-    """A frame on its way to a slot: `rows[index]`, stamped `t`, with the channels in the mask `stated`.
-
-    `stamps` has the `t` of every row. Those behind it, up to `stop`, may follow it into the next slots.
-    """
+    """A frame on its way to a slot: a table of one `row`, stamped `t`, with the channels in `stated`."""
 
     t: float
     stated: int
+    row: Rows
     receipt: Receipt
-    rows: Rows
-    stamps: list[float]
-    index: int
-    stop: int

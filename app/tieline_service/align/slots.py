@@ -18,6 +18,7 @@ from tieline_service.wire.binary import Rows
 
 _REMEMBERED_SHORTFALLS = 1024
 _PACE_SECONDS = 0.05
+_TIME = attrgetter("time")
 _LAST = attrgetter("last")
 
 
@@ -92,18 +93,14 @@ class Jump(NamedTuple):
     retracts_to: float | None
 
 
-class _Run(msgspec.Struct):
-    """Consecutive open slots from `first` to `last`. A slot that lacks a channel is a run of its own.
+class _Slot(msgspec.Struct):
+    """An open slot, with a receipt for each frame that waits in it."""
 
-    `receipts` has each receipt that waits for it, with the number of its frames here.
-    """
-
-    first: float
-    last: float
-    rows: Rows
+    time: float
+    row: Rows
     stated: int
     opened: float
-    receipts: list[tuple[Receipt, int]]
+    receipts: list[Receipt]
 
 
 class _Shortfall(NamedTuple):
@@ -120,7 +117,7 @@ class Slots:
     def __init__(self, dt: float, seq: int, coverage: Coverage, policy: WaitPolicy, tally: Tally) -> None:
         self.seq = seq
         self.coverage = coverage
-        self.open: list[_Run] = []
+        self.open: list[_Slot] = []
         self.closed: deque[Rows | Jump] = deque()
         self.gaining_at = -math.inf
         self._dt = dt
@@ -133,25 +130,27 @@ class Slots:
     def deadline(self) -> float | None:
         return max(self.open[0].opened, self.gaining_at) + self._policy.wait if self.open else None
 
-    def add(self, arrival: Arrival, count: int, first: float, last: float, now: float) -> bool:
-        """Takes `count` frames from `arrival` on, for slots later than every closed one.
+    def add_closed(self, rows: Rows, time: float, receipt: Receipt) -> None:
+        """Takes complete frames for the next slots, up to that at `time`. No slot may be open."""
+        self._policy.heard(self._policy.channels)
+        self._tally.accepted += len(rows)
+        self._close(rows, time)
+        receipt.fulfil(len(rows), self.seq - 1)
 
-        Returns whether they opened slots, rather than joined one.
-        """
+    def add(self, arrival: Arrival, time: float, now: float) -> bool:
+        """Takes a frame for a slot later than every closed one. Returns whether it opened that slot."""
         self._policy.heard(arrival.stated)
-        index = bisect_left(self.open, first - self._dt / 2, key=_LAST)
+        index = bisect_left(self.open, time - self._dt / 2, key=_TIME)
         if index < len(self.open):
-            following = self.open[index].first
-            if following <= first + self._dt / 2:
+            following = self.open[index].time
+            if following <= time + self._dt / 2:
                 self._merge(self.open[index], arrival, now)
                 return False
             # A skipped slot has turned up. Its time is on the grid of the one that overtook it.
             self._policy.heard(self._policy.skipped)
-            first = following - self._dt * round((following - first) / self._dt)
-            last = first
-        rows = arrival.rows[arrival.index : arrival.index + count]
-        self.open.insert(index, _Run(first, last, rows, arrival.stated, now, [(arrival.receipt, count)]))
-        self._tally.accepted += count
+            time = following - self._dt * round((following - time) / self._dt)
+        self.open.insert(index, _Slot(time, arrival.row, arrival.stated, now, [arrival.receipt]))
+        self._tally.accepted += 1
         return True
 
     def ignore(self, arrival: Arrival) -> None:
@@ -175,9 +174,9 @@ class Slots:
         """Closes the slots that wait for nothing, and those whose deadline is no later than `give_up_at`."""
         policy = self._policy
         while self.open:
-            run = self.open[0]
-            skipped = self._skipped_before(run)
-            lacking = policy.channels ^ run.stated
+            slot = self.open[0]
+            skipped = self._skipped_before(slot)
+            lacking = policy.channels ^ slot.stated
             if skipped > 0:
                 lacking |= policy.skipped
             if lacking and policy.awaits(lacking, feeds):
@@ -216,20 +215,20 @@ class Slots:
             return rows[:most]
         return rows
 
-    def _merge(self, run: _Run, arrival: Arrival, now: float) -> None:
-        run.receipts.append((arrival.receipt, 1))
-        new = arrival.stated & ~run.stated
+    def _merge(self, slot: _Slot, arrival: Arrival, now: float) -> None:
+        slot.receipts.append(arrival.receipt)
+        new = arrival.stated & ~slot.stated
         if not new:
             self._tally.ignored["duplicate"] += 1
             arrival.receipt.ignored += 1
             return
         # The first value of a channel stands.
-        run.rows = np.where(np.isnan(run.rows), arrival.rows[arrival.index], run.rows)
-        run.stated |= new
+        slot.row = np.where(np.isnan(slot.row), arrival.row, slot.row)
+        slot.stated |= new
         self._policy.saw_parts()
-        self._note_pace(run.first, now)
+        self._note_pace(slot.time, now)
         self._tally.accepted += 1
-        self._tally.delay[self._tally.channels_in(new)] += now - run.opened
+        self._tally.delay[self._tally.channels_in(new)] += now - slot.opened
 
     def _note_pace(self, t: float, now: float) -> None:
         """A feed that fills open slots far faster than real time is not late: it is draining a backlog."""
@@ -239,21 +238,24 @@ class Slots:
         if now - mark_now >= _PACE_SECONDS:
             self._pace_mark = t, now
 
-    def _skipped_before(self, run: _Run) -> int:
+    def _skipped_before(self, slot: _Slot) -> int:
         closed = self.coverage.last
-        return 0 if closed is None else round((run.first - closed) / self._dt) - 1
+        return 0 if closed is None else round((slot.time - closed) / self._dt) - 1
 
     def _close_first(self, skipped: int) -> None:
-        run = self.open.pop(0)
+        slot = self.open.pop(0)
         if skipped > 0:
-            self._close_gap(skipped, run.rows.shape[1])
-        self.closed.append(run.rows)
-        self.seq += len(run.rows)
-        self.coverage.extend(run.first, run.last)
-        if lacking := self._policy.channels ^ run.stated:
-            self._shortfalls.append(_Shortfall(run.first, run.last, lacking))
-        for receipt, frames in run.receipts:
-            receipt.fulfil(frames, self.seq - 1)
+            self._close_gap(skipped, slot.row.shape[1])
+        self._close(slot.row, slot.time)
+        if lacking := self._policy.channels ^ slot.stated:
+            self._shortfalls.append(_Shortfall(slot.time, slot.time, lacking))
+        for receipt in slot.receipts:
+            receipt.fulfil(1, self.seq - 1)
+
+    def _close(self, rows: Rows, time: float) -> None:
+        self.closed.append(rows)
+        self.seq += len(rows)
+        self.coverage.extend(time, time)
 
     def _close_gap(self, slots: int, width: int) -> None:
         rows = np.full((slots, width), np.nan)

@@ -165,10 +165,9 @@ class CheckpointSchedule:
         self._replay_seconds = 0.0
         self._paid_at_seq = seq + _FIRST_DEBT_SECONDS / dt
 
-    def add_work(self, seconds: float) -> None:
-        """Counts a call of the tracker, which a recovery would have to repeat."""
-        if seconds > _CALL_SECONDS:
-            self._recovery_seconds += seconds - _CALL_SECONDS
+    def add_work(self, seconds: float, calls: int = 1) -> None:
+        """Counts calls of the tracker that took `seconds` each, which a recovery would have to repeat."""
+        self._recovery_seconds += calls * max(0.0, seconds - _CALL_SECONDS)
 
     def hasten(self) -> None:
         """Makes the next one due as soon as the allowance lets it."""

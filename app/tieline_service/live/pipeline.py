@@ -102,8 +102,7 @@ class Pipeline:
     async def advance(self, rows: Rows) -> None:
         """Estimates, logs and publishes consecutive slots, one row of [t, y, u] each."""
         plant_log = self._log
-        end = plant_log.seq + len(rows)
-        if plant_log.held and end - self._deferred_from > SPARSE_TRAIL:
+        if plant_log.held and plant_log.seq + len(rows) - self._deferred_from > SPARSE_TRAIL:
             await self.finish_deferred()
         run = self.run
         try:
@@ -111,10 +110,8 @@ class Pipeline:
         except Exception:
             await self._restart_after_failure(rows)
             return
-        run.schedule.add_work(run.estimating.spent)
-        is_urgent = bool(update.events)
-        if not (is_urgent or plant_log.held) and (run.tracker.owes_analysis or run.schedule.is_due(end)):
-            is_urgent = not self._defer(len(rows))
+        # An analysis is owed about once a second, which is often enough to think of a checkpoint too.
+        is_urgent = update.events or (run.tracker.owes_analysis and not self._defer(len(rows)))
         others = await self._analyse(update.events) if is_urgent else ()
         self._log_frames(rows)
         self._publish(update, others)
@@ -208,6 +205,8 @@ class Pipeline:
 
         That holds the log back, since frames and their events are stored together.
         """
+        if self._log.held:
+            return True
         if frames > _LIVE_FRAMES or self._scheduler.may_run_now(self._on_idle):
             return False
         self._deferred_from = self._log.seq

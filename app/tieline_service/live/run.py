@@ -40,8 +40,8 @@ class Run:
         self.alarms: tuple[Alarm, ...] = self.tracker.alarms
         self.health = self.tracker.health
         self.schedule = CheckpointSchedule(design.plant.dt, self.tracker.seq, seq)
-        self.estimating = WorkBudget(_FRAME_SECONDS, worst=design.frame_seconds.missing)
-        self._analysing = WorkBudget()
+        self.estimating = WorkBudget(_FRAME_SECONDS, design.frame_seconds.missing, self.schedule.add_work)
+        self._analysing = WorkBudget(on_timed=self.schedule.add_work)
         self._analysed_to = self.tracker.seq
         self._judging = WorkBudget()
         self._encoding = WorkBudget()
@@ -85,7 +85,6 @@ class Run:
         frames = self.tracker.seq - self._analysed_to
         self._analysed_to += frames
         results, events = await self._analysing.run(Tracker.analyse, self.tracker, frames)
-        self.schedule.add_work(self._analysing.spent)
         if results:
             events += await self._judging.run(self._judge, results, len(results))
         return results, events

@@ -23,6 +23,9 @@ _OCCASIONAL_SECONDS = 0.01
 _MOST_UNITS = 1024
 # One slow call may be a rare one, so it moves the expected cost only this far.
 _COST_GAIN = 0.25
+# Timing costs a third of what a small plant's frame does. Work with a known worst case goes this far without.
+_UNTIMED_SECONDS = 0.0005
+_MOST_UNTIMED_UNITS = 16
 
 # Up to this many plants may do their occasional work at once within this time.
 _BURST_PLANTS = 3
@@ -68,31 +71,43 @@ class WorkBudget:
     """One kind of a plant's work: on the loop while a unit takes under `limit` seconds, else on a thread.
 
     The first call runs on a thread, to be timed. `worst` is what a unit may suddenly take, if that is known.
-    `units_per_turn` is how much to ask for at once, and `spent` the seconds that the last call took.
+    `units_per_turn` is how much to ask for at once. `on_timed` gets the seconds of a call, and the number of
+    calls that it stands for.
     """
 
-    def __init__(self, limit: float = _OCCASIONAL_SECONDS, worst: float = 0.0) -> None:
-        self.spent = 0.0
+    def __init__(
+        self,
+        limit: float = _OCCASIONAL_SECONDS,
+        worst: float = 0.0,
+        on_timed: Callable[[float, int], None] = lambda seconds, calls: None,
+    ) -> None:
+        self.units_per_turn = 1
         self._limit = limit if worst <= limit else 0.0
         self._most = max(1, min(_MOST_UNITS, int(_WORST_TURN_SECONDS / worst))) if worst else _MOST_UNITS
+        self._untimed_seconds = _UNTIMED_SECONDS if 0 < worst <= limit else 0.0
+        self._on_timed = on_timed
         self._unit_seconds = math.inf
-
-    @property
-    def units_per_turn(self) -> int:
-        fitting = int(_TURN_SECONDS / self._unit_seconds) or 1
-        return fitting if fitting < self._most else self._most
+        self._untimed_units = 0
 
     async def run(self, work: Callable[[Any], T], argument: Any, units: int = 1) -> T:
+        if units <= self._untimed_units:
+            self._untimed_units -= units
+            return work(argument)
         expected = self._unit_seconds
         if expected <= self._limit and expected * units <= _WORST_TURN_SECONDS:
-            result, self.spent = _timed(work, argument)
+            result, seconds = _timed(work, argument)
         else:
-            result, self.spent = await in_thread(_timed, work, argument)
-        measured = self.spent / units + 1e-9  # A coarse clock may say 0.
-        self._unit_seconds = (
-            measured if expected == math.inf else expected + _COST_GAIN * (measured - expected)
-        )
+            result, seconds = await in_thread(_timed, work, argument)
+        self._note(seconds, units)
         return result
+
+    def _note(self, seconds: float, units: int) -> None:
+        measured = seconds / units + 1e-9  # A coarse clock may say 0.
+        before = measured if self._unit_seconds == math.inf else self._unit_seconds
+        self._unit_seconds = before + _COST_GAIN * (measured - before)
+        self.units_per_turn = max(1, min(self._most, int(_TURN_SECONDS / self._unit_seconds)))
+        self._untimed_units = min(_MOST_UNTIMED_UNITS, int(self._untimed_seconds / self._unit_seconds))
+        self._on_timed(seconds, 1 + self._untimed_units // units)
 
 
 def _timed(work: Callable[[Any], T], argument: Any) -> tuple[T, float]:

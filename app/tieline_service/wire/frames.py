@@ -4,6 +4,7 @@ import difflib
 import json
 import math
 import reprlib
+import struct
 import sys
 from collections.abc import Sequence
 from datetime import datetime
@@ -14,7 +15,7 @@ import numpy as np
 
 from tieline_service.errors import BadFrame
 from tieline_service.wire import binary
-from tieline_service.wire.binary import Rows
+from tieline_service.wire.binary import FLOAT, Rows
 
 Message = str | bytes
 
@@ -29,15 +30,24 @@ _Values = list[float | None] | dict[str, float | None] | None
 class Frames(msgspec.Struct, frozen=True):
     """Rows of [t, y, u], with NaN for a missing value or time. Whoever takes them may write to them.
 
-    `stated` has one bit mask a row: the channels that the frame spoke of, if only to say null.
-    It is None where every frame is complete.
+    `stamps` has the `t` of each row, and `stated` a bit mask: the channels that the frame spoke of, if only
+    to say null.
     """
 
     rows: Rows
-    stated: list[int] | None = None
+    stamps: list[float]
+    stated: list[int]
 
     def part(self, start: int, stop: int | None) -> "Frames":
-        return Frames(self.rows[start:stop], self.stated and self.stated[start:stop])
+        return Frames(self.rows[start:stop], self.stamps[start:stop], self.stated[start:stop])
+
+
+class _Batch(msgspec.Struct):
+    """`Frames` in the making, with the rows as bytes."""
+
+    data: bytearray
+    stamps: list[float]
+    stated: list[int]
 
 
 class _Frame(msgspec.Struct, forbid_unknown_fields=True, gc=False):
@@ -62,28 +72,28 @@ class FrameDecoder:
             "u": {name: index for index, name in enumerate(known_inputs)},
         }
         self._complete = (1 << sum(self._sizes)) - 1
+        self._pack = struct.Struct(f"<{self._width}d").pack
         self._largest = np.array([_LATEST_TIME] + [sys.float_info.max] * sum(self._sizes))
 
     def decode(self, messages: Sequence[Message]) -> tuple[Frames, list[list[BadFrame]]]:
         """The good frames of all the messages, and the errors of each message that has any."""
-        numbers: list[float | None] = []
-        stated: list[int] = []
+        batch = _Batch(bytearray(), [], [])
         faults = []
         for message in messages:
             try:
                 if isinstance(message, str):
-                    errors = self._read_text(message, numbers, stated)
+                    errors = self._read_text(message, batch)
                 else:
-                    errors = self._read_binary(message, numbers, stated)
+                    errors = self._read_binary(message, batch)
             except BadFrame as error:
                 errors = [error]
             if errors:
                 faults.append(errors)
-        rows = np.array(numbers, np.float64).reshape(-1, self._width)  # None becomes NaN.
-        return Frames(rows, None if stated.count(self._complete) == len(stated) else stated), faults
+        rows: Rows = np.ndarray((len(batch.stamps), self._width), FLOAT, batch.data)
+        return Frames(rows, batch.stamps, batch.stated), faults
 
-    def _read_binary(self, message: bytes, numbers: list[float | None], stated: list[int]) -> list[BadFrame]:
-        """Adds the good frames to `numbers` and `stated`, and returns the errors."""
+    def _read_binary(self, message: bytes, batch: _Batch) -> list[BadFrame]:
+        """Adds the good frames to the batch, and returns the errors."""
         kind, sizes, rows = binary.unpack(message)
         if kind != binary.Kind.FRAMES or sizes != self._sizes:
             error = BadFrame(
@@ -101,55 +111,59 @@ class FrameDecoder:
             ]
             errors = _with_rest(errors, int(bad.sum()))
             rows = rows[~bad]
-        numbers += rows.ravel().tolist()
-        stated += [self._complete] * len(rows)
+        batch.data += rows.tobytes()
+        batch.stamps += rows[:, 0].tolist()
+        batch.stated += [self._complete] * len(rows)
         return errors
 
-    def _read_text(self, message: str, numbers: list[float | None], stated: list[int]) -> list[BadFrame]:
-        """Adds the good frames to `numbers` and `stated`, and returns the errors."""
+    def _read_text(self, message: str, batch: _Batch) -> list[BadFrame]:
+        """Adds the good frames to the batch, and returns the errors."""
         try:
-            parsed: Any = _parse_frames(message)
+            parsed: object = _parse_frames(message)
         except (ValueError, msgspec.DecodeError):
-            # Some frame has a fault or a NaN. Each is checked below, so that it does not spoil the rest.
+            # Some frame has a fault or a NaN. Each is checked on its own, so that it does not spoil the rest.
             parsed = _parse_json(message)
             if isinstance(parsed, dict) and parsed.get("type") == "auth":
                 return []  # A token sent to a service that needs none.
-        frames = parsed if isinstance(parsed, list) else (parsed,)
-        before = len(stated)
+        if isinstance(parsed, list):
+            return self._read_list(parsed, batch)
+        self._read_frame(parsed, batch)
+        return []
+
+    def _read_list(self, frames: list[object], batch: _Batch) -> list[BadFrame]:
+        before = len(batch.stamps)
         errors: list[BadFrame] = []
         for index, frame in enumerate(frames):
             try:
-                stated.append(
-                    self._read_frame(frame if type(frame) is _Frame else self._checked(frame), numbers)
-                )
+                self._read_frame(frame, batch)
             except BadFrame as error:
                 if len(errors) < _MAX_ERRORS:
-                    errors.append(BadFrame(f"frame {index}: {error}") if frames is parsed else error)
-                elif len(stated) == before:
+                    errors.append(BadFrame(f"frame {index}: {error}"))
+                elif len(batch.stamps) == before:
                     break  # Not frames at all: reading millions more would hold up other plants.
-        return errors and _with_rest(errors, len(frames) - (len(stated) - before))
+        return _with_rest(errors, len(frames) - (len(batch.stamps) - before))
 
-    def _read_frame(self, frame: _Frame, numbers: list[float | None]) -> int:
-        """Adds the frame's row to `numbers`, and returns the channels that it stated."""
-        t = frame.t
+    def _read_frame(self, parsed: object, batch: _Batch) -> None:
+        frame = parsed if type(parsed) is _Frame else self._checked(parsed)
         y = frame.y
         u = frame.u or []
         if y is None and not u:
             raise BadFrame(f"y: missing. Send the outputs, as in {_EXAMPLE}.")
-        if isinstance(t, str):
-            t = _read_iso_time(t)
+        t = frame.t if type(frame.t) is float else _read_time(frame.t)
         outputs, known_inputs = self._sizes
         stated = self._complete
-        if not isinstance(y, list) or len(y) != outputs:
+        if type(y) is not list or len(y) != outputs:
             y, unstated = self._in_order("y", y)
             stated ^= unstated
-        if not isinstance(u, list) or len(u) != known_inputs:
+        if type(u) is not list or len(u) != known_inputs:
             u, unstated = self._in_order("u", frame.u)
             stated ^= unstated << outputs
-        numbers.append(t)
-        numbers += y
-        numbers += u
-        return stated
+        try:
+            batch.data += self._pack(t, *y, *u)
+        except struct.error:  # Some value is null.
+            batch.data += self._pack(t, *[math.nan if value is None else value for value in y + u])
+        batch.stamps.append(t)
+        batch.stated.append(stated)
 
     def _in_order(self, key: str, values: _Values) -> tuple[list[float | None], int]:
         """The values of y or u in the plant's order, and the mask of those that were left out."""

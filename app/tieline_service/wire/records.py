@@ -1,7 +1,6 @@
 """Encodes the tracker's output as the messages of a stream, by the table of topics."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from operator import attrgetter, itemgetter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,30 +69,23 @@ def encode_result(result: Result) -> Sparse:
 
 
 class _Layout(NamedTuple):
-    """Where a series lies in the tracker's table, as one view wants it.
+    """Where a series lies in the tracker's update, as one view wants it.
 
-    `pick` takes t and the vectors from a row of the part that is `shown`, and `keys` names all of a record.
-    `kind` is that of the binary format, or None for JSON.
+    `vectors` has each key with its columns. `kind` is that of the binary format, or None for JSON.
     """
 
     topic: str
-    source: Callable[[Update], Records]
-    keys: tuple[str, ...]
-    vectors: list[slice]
-    pick: Callable[[list[float]], Any]
-    shown: tuple[slice, slice]
+    source: str
+    vectors: dict[str, slice]
+    has_flags: bool
     kind: int | None
 
     @classmethod
     def of(cls, topic: str, view: View, columns: Columns) -> "_Layout":
         series = SERIES[topic]
-        wanted = view.vectors(series)
-        names = tuple(each.key for each in wanted)
-        keys = ("type", "seq", "t", *names, *["flags"] * series.has_flags)
-        vectors = [getattr(columns, each.columns) for each in wanted]
-        shown = np.s_[:, : max(each.stop for each in vectors)]
+        vectors = {each.key: getattr(columns, each.columns) for each in view.vectors(series)}
         kind = series.binary_kinds[view.std] if view.binary and series.binary_kinds else None
-        return cls(topic, attrgetter(series.source), keys, vectors, itemgetter(TIME, *vectors), shown, kind)
+        return cls(topic, series.source, vectors, series.has_flags, kind)
 
 
 class Encoder:
@@ -103,6 +95,7 @@ class Encoder:
         self._view = view
         self._columns: Columns | None = None
         self._layouts: list[_Layout] = []
+        self._shown = np.s_[:, :]
         self._record_bytes = _RECORD_BYTES
 
     def encode(
@@ -137,17 +130,25 @@ class Encoder:
         every = self._view.every
         records = []
         tables: list[Message] = []
-        for topic, source, keys, vectors, pick, shown, kind in self._layouts:
-            part: Records = source(update)
+        table = None
+        for topic, source, vectors, has_flags, kind in self._layouts:
+            part: Records = getattr(update, source)
             if every > 1 or window is not EVERYTHING:
                 part = _thinned(part, every, window)
             if kind is not None:
-                tables += _pack(part.table, part.seq, self._view, vectors, kind)
+                tables += _pack(part.table, part.seq, self._view, list(vectors.values()), kind)
                 continue
+            if part.table is not table:  # Series may share one.
+                table = part.table
+                rows = table[self._shown].tolist()
             seq = part.seq
-            for row in part.table[shown].tolist():
-                values = (topic, seq, *pick(row), _flag_names(int(row[FLAGS])))
-                records.append(dict(zip(keys, values)))  # noqa: B905 - the flags may have no key
+            for row in rows:
+                record = {"type": topic, "seq": seq, "t": row[TIME]}
+                for key, columns in vectors.items():
+                    record[key] = row[columns]
+                if has_flags:
+                    record["flags"] = _flag_names(int(row[FLAGS]))
+                records.append(record)
                 seq += every
         return records, tables
 
@@ -156,7 +157,9 @@ class Encoder:
         self._layouts = [
             _Layout.of(topic, self._view, columns) for topic in SERIES if topic in self._view.topics
         ]
-        numbers = (sum(each.stop - each.start for each in layout.vectors) for layout in self._layouts)
+        wanted = [layout.vectors.values() for layout in self._layouts]
+        self._shown = np.s_[:, : max((each.stop for vectors in wanted for each in vectors), default=0)]
+        numbers = (sum(each.stop - each.start for each in vectors) for vectors in wanted)
         self._record_bytes = _RECORD_BYTES + _NUMBER_BYTES * max(numbers, default=0)
 
 

@@ -37,8 +37,8 @@ class Bench:
         self.aligner.senders.add(sender)
         rows = [[T0 + DT * k, k if stated & A else math.nan, k if stated & B else math.nan] for k in slots]
         receipt = Receipt(sender, messages=1, pending=len(slots))
-        masks = None if stated == BOTH else [stated] * len(slots)
-        self.aligner.offer(Frames(np.array(rows), masks), receipt, self.now)
+        stamps = [row[0] for row in rows]
+        self.aligner.offer(Frames(np.array(rows), stamps, [stated] * len(rows)), receipt, self.now)
         return receipt
 
     def wait(self, seconds):
@@ -498,3 +498,26 @@ def test_frames_so_far_apart_that_all_are_refused_are_told_the_rate():
         bench.send(hour * HOUR)
         bench.wait(1)
     assert bench.aligner.rate.wrong_period == pytest.approx(3600)
+
+
+JITTERY = st.lists(st.floats(0.3, 1.9), min_size=1, max_size=30).map(lambda steps: np.cumsum(steps).tolist())
+
+
+@settings(max_examples=200)
+@given(JITTERY, st.lists(STEPS, max_size=15), st.sampled_from([None, 0.0, 0.5]))
+def test_frames_that_pass_in_step_fare_as_if_each_had_opened_its_slot(first, steps, wait):
+    passing, opening = Bench(wait), Bench(wait)
+    opening.aligner._pass_in_step = lambda frames, start, receipt, now: start
+    outcomes = []
+    for bench in (passing, opening):
+        receipts = [bench.send(*(slot - first[-1] - 1 for slot in first))]
+        for slots, stated, feed, pause in steps:
+            receipts.append(bench.send(*slots, stated=stated, feed=feed))
+            bench.wait(pause)
+        fates = [(each.pending, each.seq, each.ignored, each.refused) for each in receipts]
+        tally = bench.tally
+        outcomes.append(
+            (fates, bench.jumps, bench.aligner.deadline, tally.accepted, tally.gaps, tally.ignored)
+        )
+    assert outcomes[0] == outcomes[1]
+    np.testing.assert_array_equal(passing.rows, opening.rows)

@@ -28,7 +28,7 @@ def packed(rows, header=(b"TL", 1, 0), sizes=(2, 1)):
 @pytest.mark.parametrize(
     ("message", "row", "stated"),
     [
-        ('{"t": 1.5, "y": [1, null], "u": [3]}', [1.5, 1, NAN, 3], None),
+        ('{"t": 1.5, "y": [1, null], "u": [3]}', [1.5, 1, NAN, 3], [0b111]),
         ('{"y": [NaN, 2]}', [NAN, NAN, 2, NAN], [0b011]),
         ('{"t": "1970-01-01T01:00:02.04+01:00", "y": {"B2_Va": 2}}', [2.04, NAN, 2, NAN], [0b010]),
         (
@@ -36,9 +36,9 @@ def packed(rows, header=(b"TL", 1, 0), sizes=(2, 1)):
             [1772359200.04, NAN, NAN, 3],
             [0b101],
         ),
-        ('{"t": 0, "y": {"B2_Va": 2, "B2_Vm": 1}, "u": {"load": 3}}', [0, 1, 2, 3], None),
+        ('{"t": 0, "y": {"B2_Va": 2, "B2_Vm": 1}, "u": {"load": 3}}', [0, 1, 2, 3], [0b111]),
         ('\ufeff[{"t": 0, "u": {"load": 3}}]', [0, NAN, NAN, 3], [0b100]),
-        (packed([[1.5, 1, NAN, 3]]), [1.5, 1, NAN, 3], None),
+        (packed([[1.5, 1, NAN, 3]]), [1.5, 1, NAN, 3], [0b111]),
     ],
 )
 def test_each_form_of_frame_is_read(message, row, stated):
