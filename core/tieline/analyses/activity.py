@@ -3,12 +3,16 @@
 This is all that runs on a quiet plant: it says when an octave is worth a search for oscillations.
 """
 
+import math
+
 import numpy as np
 
 from tieline.analyses.butterworth import BAND_PASS, HIGH_PASS
+from tieline.analyses.median import lower_median
 from tieline.analyses.octaves import Octaves, filter_step
-from tieline.arrays import Array, Mask
+from tieline.arrays import Mask
 from tieline.kernel import Compiled, Counts, Marks, Matrices, Matrix, Rows, Vector, entry
+from tieline.kernel.matrices import zeros
 
 _BANDS = np.array([HIGH_PASS, BAND_PASS])
 # The ambient level is the median of this many blocks, each of at least so many samples and seconds.
@@ -162,20 +166,23 @@ class Activity(Compiled):
         marks: Mask = self.recent[octave] > (_LOUD * self.floors) ** 2
         return marks
 
-    def ambient(self, octave: int, before: int) -> tuple[Array, int]:
+    @entry
+    def ambient(self, octave: int, before: int) -> tuple[Vector, int]:
         """Each signal's usual power up to `before` samples ago, and the samples that it rests on.
 
         A swing's power is exponentially distributed, so its mean is its median over ln 2. NaN if unknown.
         """
-        length = self.block_length.item(octave)
-        end = self.block_counts.item(octave)
+        length = self.block_length[octave]
+        end = self.block_counts[octave]
         start = max(0, end - _BLOCKS)
         if self.is_learning[octave]:
-            end -= -((self.octaves.counts.item(octave) % length - before) // length)
-        if end <= start:
-            return np.full(len(self.floors), np.nan), 0
-        # Sorting puts the blocks with gaps last.
-        powers = np.sort(self.blocks[octave].take(np.arange(start, end), axis=0, mode="wrap"), axis=0)
-        real = np.count_nonzero(powers == powers, axis=0)
-        median = powers[np.maximum(real - 1, 0) // 2, np.arange(len(real))]
-        return median / np.log(2), (end - start) * length
+            end += (self.octaves.counts[octave] % length - before) // length
+        usual = zeros(1, len(self.floors))[0]
+        powers = zeros(1, _BLOCKS)[0]
+        for signal in range(len(usual)):
+            real = 0
+            for block in range(start, end):
+                powers[real] = self.blocks[octave, block % _BLOCKS, signal]
+                real += not math.isnan(powers[real])
+            usual[signal] = lower_median(powers[:real]) / math.log(2) if real else math.nan
+        return usual, max(0, end - start) * length

@@ -4,14 +4,15 @@ Every frequency then has an octave in which a cycle takes four to eight samples.
 serves a torsional mode and a governor's hunting alike, and all octaves together cost twice the first.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from tieline.analyses.butterworth import LOW_PASS
 from tieline.analyses.reading import SignalReader, load_fields, save_fields
-from tieline.arrays import Array
 from tieline.kernel import Compiled, Counts, Marks, Matrices, Matrix, Rows, Vector, compiled, entry
+from tieline.kernel.matrices import copy_vector, zeros
 
 # An octave's band, as shares of its rate. The first reaches up to half of its rate.
 LOWEST = 1 / 8
@@ -114,10 +115,13 @@ class Octaves(Compiled):
     def available(self, octave: int) -> int:
         return min(self.counts.item(octave), int(self.rings.shape[1]))
 
-    def latest(self, octave: int, count: int) -> Array:
+    @entry
+    def latest(self, octave: int, count: int) -> Matrix:
         """(count, signals), oldest first. `count` must be available."""
-        end = self.counts.item(octave)
-        samples: Array = self.rings[octave].take(np.arange(end - count, end), axis=0, mode="wrap")
+        ring = self.rings[octave]
+        samples = zeros(count, ring.shape[1])
+        for row in range(count):
+            copy_vector(samples[row], ring[(self.counts[octave] - count + row) % len(ring)])
         return samples
 
     def save(self) -> dict[str, Any]:
@@ -132,16 +136,25 @@ class Octaves(Compiled):
             ring[: len(samples)] = samples
 
 
-def bridged(samples: Array) -> tuple[Array, Array]:
+@entry
+def bridged(samples: Rows) -> tuple[Matrix, Vector]:
     """The samples with straight lines across their gaps, and by signal the share that was real."""
-    is_lost = np.isnan(samples)
-    shares = np.ones(samples.shape[1])
-    if not np.count_nonzero(is_lost):
-        return samples, shares
-    samples = samples.copy()
-    places = np.arange(len(samples))
-    for signal in np.flatnonzero(is_lost.any(axis=0)).tolist():
-        real = places[~is_lost[:, signal]]
-        shares[signal] = len(real) / len(places)
-        samples[:, signal] = np.interp(places, real, samples[real, signal]) if len(real) else 0.0
-    return samples, shares
+    count, signals = samples.shape
+    whole = zeros(count, signals)
+    shares = zeros(1, signals)[0]
+    for signal in range(signals):
+        last_real = -1
+        for row in range(count):
+            value = samples[row, signal]
+            if math.isnan(value):
+                # This stands if no real value follows.
+                whole[row, signal] = whole[last_real, signal] if last_real >= 0 else 0.0
+                continue
+            before = whole[last_real, signal] if last_real >= 0 else value
+            for lost in range(last_real + 1, row):
+                whole[lost, signal] = before + (value - before) * (lost - last_real) / (row - last_real)
+            whole[row, signal] = value
+            shares[signal] += 1
+            last_real = row
+        shares[signal] /= max(count, 1)
+    return whole, shares

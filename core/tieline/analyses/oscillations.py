@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -286,7 +286,7 @@ class OscillationAnalysis:
             "octaves": self._octaves.save(),
             "activity": save_fields(self.activity),
             "levels": [self._levels, self._levels_due],
-            "tracks": [asdict(track) for track in self._tracks],
+            "tracks": [vars(track) for track in self._tracks],
         }
 
     def load(self, saved: dict[str, Any]) -> None:

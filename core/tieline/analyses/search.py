@@ -7,17 +7,19 @@ from the start, it must be narrower or more even than a mode that random loads e
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from tieline.analyses.activity import Activity
 from tieline.analyses.octaves import HIGHEST, LOWEST, bridged
-from tieline.analyses.peaks import FLANK_DISTANCE, LOBE, background, find_peaks
+from tieline.analyses.peaks import FLANK_DISTANCE, LOBE, Peak, find_peaks
 from tieline.analyses.reading import Kind
-from tieline.analyses.tones import PARTS, detrended
-from tieline.arrays import Array, Integers, Mask, some
-from tieline.design.response import hann
+from tieline.analyses.tones import PARTS
+from tieline.arrays import Array, Integers
+from tieline.kernel import Counts, Matrix, Vector, entry
+from tieline.kernel.matrices import zeros
 from tieline.plant import Plant
 
 # A window is judged if this share of it is real.
@@ -79,30 +81,27 @@ class Search:
     def candidates(self, octave: int) -> list[Candidate]:
         """Those in the preferred kind of signal first, and then the largest."""
         available = self._octaves.available(octave)
-        signals = np.flatnonzero(self._activity.loud(octave))
-        samples = self._octaves.latest(octave, available)[:, signals]
+        signals = self._activity.loud(octave).nonzero()[0]
         is_stated = self._plant.alarms.states("peak_prominence")
         found: list[Candidate] = []
         if is_stated or self._activity.is_routine(octave):
-            found += self._narrow(octave, samples, signals)
+            found += self._narrow(octave, available, signals)
         if not is_stated:
             short = max(_SHORT_SAMPLES, self._octaves.shortest(octave))
-            risen = list(self._risen(octave, samples[-short:], signals))
+            risen = self._risen(octave, min(short, available), signals)
             if risen and available >= _BEAT_SAMPLES > short:
-                found += _beating(list(self._risen(octave, samples[-_BEAT_SAMPLES:], signals)))
+                found += _beating(self._risen(octave, _BEAT_SAMPLES, signals))
             found += risen
-        floors = self._activity.floors
-        return sorted(found, key=lambda c: (self._ranks[c.signal], -c.amplitude / floors[c.signal]))
+        floors = self._activity.floors.tolist()
+        return sorted(found, key=lambda c: (self._ranks.item(c.signal), -c.amplitude / floors[c.signal]))
 
-    def _risen(self, octave: int, samples: Array, signals: Integers) -> Iterator[Candidate]:
-        least = self._beyond_ambient(octave, len(samples))[signals]
-        power, spacing = self._periodogram(octave, samples)
-        lowest = _density(_MARGIN * least, spacing)
-        stands_out = (power > lowest) & self._band(octave, power.shape[1], spacing)
-        if not some(stands_out):
-            return
-        for peak in find_peaks(power, np.zeros_like(power), stands_out, spacing):
-            yield Candidate(peak.freq, signals.item(peak.input), peak.amplitude, least.item(peak.input))
+    def _risen(self, octave: int, count: int, signals: Integers) -> list[Candidate]:
+        least = self._beyond_ambient(octave, count)[signals]
+        peaks = self._peaks(octave, count, signals, least, _out_of_band(count, is_first=not octave))
+        return [
+            Candidate(each.freq, signals.item(each.row), each.amplitude, least.item(each.row))
+            for each in peaks
+        ]
 
     def _beyond_ambient(self, octave: int, before: int) -> Array:
         """By signal, the least amplitude of an oscillation that began `before` samples ago."""
@@ -120,59 +119,84 @@ class Search:
         beyond: Array = np.maximum(least, floors)
         return beyond
 
-    def _narrow(self, octave: int, samples: Array, signals: Integers) -> Iterator[Candidate]:
-        power, spacing = self._periodogram(octave, samples)
-        cycles = np.arange(power.shape[1])
+    def _narrow(self, octave: int, count: int, signals: Integers) -> Iterator[Candidate]:
+        spacing = self._octaves.rates[octave] / count
+        cycles = np.arange(count // 2 + 1)
         floors = self._activity.floors[signals]
-        needed = np.broadcast_to(self._needed(cycles, spacing), len(cycles))
-        least = np.where(cycles >= _EVEN_CYCLES, np.minimum(needed, _NARROW), needed)
-        if self._plant.alarms.states("peak_prominence"):
-            least = needed
-        stands_out = (power > _density(_MARGIN * floors, spacing)) & self._band(octave, len(cycles), spacing)
-        # Flanks are seldom below the lowest quarter of all bins, which is much quicker to find.
-        stands_out &= power > least * np.partition(power, len(cycles) // 4)[:, len(cycles) // 4, None]
-        if not some(stands_out):
-            return
-        flanks = background(power, np.zeros(1), _AMBIENT_SLOPE)
-        stands_out &= (power > least * flanks) & (cycles >= PARTS)
-        for peak in find_peaks(power, flanks, stands_out, spacing):
-            share = flanks[peak.input, peak.bin] / power[peak.input, peak.bin]
-            followed = min(max(_CLEAR_PROMINENCE * peak.bin * share, PARTS), peak.bin)
-            found = Candidate(peak.freq, signals.item(peak.input), peak.amplitude, floors.item(peak.input))
+        needed = self._needed(cycles, spacing)
+        prominence = needed + _out_of_band(count, is_first=not octave)
+        prominence[:PARTS] = np.inf
+        if not self._plant.alarms.states("peak_prominence"):
+            may_be_even = (cycles >= _EVEN_CYCLES) & (prominence < np.inf)
+            prominence[may_be_even] = np.minimum(needed[may_be_even], _NARROW)
+        for peak in self._peaks(octave, count, signals, floors, prominence):
+            followed = min(max(_CLEAR_PROMINENCE * peak.bin * peak.share, PARTS), peak.bin)
+            found = Candidate(peak.freq, signals.item(peak.row), peak.amplitude, floors.item(peak.row))
             whole = found._replace(tested=peak.freq / spacing - 0.5, followed=followed)
-            if needed[peak.bin] * share < 1:
+            if needed[peak.bin] * peak.share < 1:
                 yield from (whole._replace(tested=followed), whole)
             else:
                 yield whole._replace(evenness=_EVENNESS)
 
-    def _needed(self, cycles: Integers, spacing: float) -> Array | float:
+    def _needed(self, cycles: Integers, spacing: float) -> Array:
         """By how much a peak of so many cycles in the window must stand above its flanks."""
         plant = self._plant
         prominence = plant.alarms.peak_prominence
         if plant.alarms.states("peak_prominence"):
             # A sinusoid's density grows with the length of the window, and the setting is for a segment.
-            return max(prominence / (spacing * plant.spectrum.segment * plant.dt), LOBE)
+            return np.full(len(cycles), max(prominence / (spacing * plant.spectrum.segment * plant.dt), LOBE))
         # A mode of half-width h bins has the density 1 / (h^2 + distance^2), and the window blunts its peak.
         h = _HEALTHY_DAMPING * np.maximum(cycles, 1)
         of_a_mode: Array = (FLANK_DISTANCE**2 + h**2) / (h * (h + 0.5))
         # The first, short windows are soon over, so they may take a greater chance.
         return _NARROW * min(max(len(cycles) / _LONG_WINDOW_BINS, 0.3), 1.0) * np.maximum(of_a_mode, 1.0)
 
-    def _periodogram(self, octave: int, samples: Array) -> tuple[Array, float]:
-        """(signals, bins) one-sided densities, zero for a signal with too many gaps; and Hz between bins."""
-        samples, real = bridged(samples)
-        count = len(samples)
+    def _peaks(
+        self, octave: int, count: int, signals: Integers, least: Array, prominence: Array
+    ) -> list[Peak]:
+        """In the periodogram of the latest `count` samples of these signals. See `find_peaks`."""
         rate = self._octaves.rates[octave]
-        transform = np.fft.rfft(detrended(samples).T * hann(count))
-        scale = 2 / (0.375 * count * rate) * (real >= LEAST_REAL)
-        return (transform.real**2 + transform.imag**2) * scale[:, None], rate / count
+        samples, real = bridged(self._octaves.latest(octave, count))
+        transform = np.fft.rfft(_tapered(samples, real, signals, rate))
+        density = (transform * transform.conj()).real
+        noise = np.zeros(density.shape)
+        return find_peaks(density, rate / count, _MARGIN * least, prominence, noise, _AMBIENT_SLOPE)
 
-    def _band(self, octave: int, bins: int, spacing: float) -> Mask:
-        rate = self._octaves.rates[octave]
-        highest = HIGHEST * _OVERLAP if octave else _HIGHEST_FIRST
-        marks = np.zeros(bins, bool)
-        marks[math.floor(LOWEST / _OVERLAP * rate / spacing) : math.ceil(highest * rate / spacing) + 1] = True
-        return marks
+
+@entry
+def _tapered(samples: Matrix, real: Vector, signals: Counts, rate: float) -> Matrix:
+    """A row for each of these signals, whose squared transform is a one-sided density. It is less its
+    straight line and under a Hann window, or zero if too little of it is `real`."""
+    count = len(samples)
+    middle = (count - 1) / 2
+    window = zeros(1, count)[0]
+    for n in range(count):
+        # The mean square of a Hann window is 3 / 8.
+        window[n] = math.sin(math.pi * n / count) ** 2 * math.sqrt(2 / (0.375 * count * rate))
+    tapered = zeros(len(signals), count)
+    for row, signal in enumerate(signals):
+        if real[signal] < LEAST_REAL:
+            continue
+        # line = mean + slope (n - middle), where sum((n - middle)^2) = count (count^2 - 1) / 12
+        total = 0.0
+        moment = 0.0
+        for n in range(count):
+            total += samples[n, signal]
+            moment += samples[n, signal] * (n - middle)
+        mean = total / count
+        slope = 12 * moment / (count * (count * count - 1))
+        for n in range(count):
+            tapered[row, n] = (samples[n, signal] - mean - slope * (n - middle)) * window[n]
+    return tapered
+
+
+@lru_cache(maxsize=256)
+def _out_of_band(count: int, is_first: bool) -> Array:
+    """By bin of a window of `count` samples: 0 in an octave's band, and infinity beyond it."""
+    highest = _HIGHEST_FIRST if is_first else HIGHEST * _OVERLAP
+    marks = np.full(count // 2 + 1, np.inf)
+    marks[math.floor(LOWEST / _OVERLAP * count) : math.ceil(highest * count) + 1] = 0.0
+    return marks
 
 
 def _beating(candidates: list[Candidate]) -> Iterator[Candidate]:
@@ -180,8 +204,3 @@ def _beating(candidates: list[Candidate]) -> Iterator[Candidate]:
         others = (other.freq for other in candidates if other.signal == one.signal and other is not one)
         if beside := tuple(freq for freq in others if abs(freq / one.freq - 1) < _CLOSE):
             yield one._replace(beside=beside)
-
-
-def _density(amplitudes: Array, spacing: float) -> Array:
-    """(signals, 1): the peak of a sinusoid under a Hann window, whose power A^2 / 2 fills 1.5 bins."""
-    return amplitudes[:, None] ** 2 / (3 * spacing)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tieline.analyses.peaks import background, find_peaks
+from tieline.analyses.peaks import find_peaks
 from tieline.arrays import Array, Complex, Mask
 
 # How far a line in the pattern of guessed frames must stand out to be a slow channel's rate.
@@ -39,8 +39,9 @@ class Segment:
         if np.count_nonzero(guessed) <= len(guessed) // 2:
             return len(self._root_scale)
         power = np.abs(np.fft.rfft((guessed - guessed.mean()) * self._window.T)) ** 2
-        floor = background(power, np.full_like(power, 1.0), slope=4)
-        rates = [peak.bin for peak in find_peaks(power, floor, power > _RHYTHM * floor, 1.0)]
+        prominence = np.full(power.shape[1], _RHYTHM)
+        peaks = find_peaks(power, 1.0, np.zeros(1), prominence, np.ones_like(power), slope=4)
+        rates = [peak.bin for peak in peaks]
         return min(rates) // 2 if rates else len(self._root_scale)
 
     def save(self) -> dict[str, Any]:

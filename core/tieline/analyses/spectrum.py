@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import gammainccinv
 
-from tieline.analyses.peaks import background, band_weights, find_peaks
+from tieline.analyses.peaks import band_weights, find_peaks
 from tieline.analyses.segment import Segment
 from tieline.arrays import Array, Complex, to_json
 from tieline.design.design import Design
@@ -74,12 +74,12 @@ class Spectrum:
         """Sinusoids in d, strongest first."""
         independent = 1 + (len(self._segments) - 1) * min(1.0, 1.9 * (1 - self._plant.spectrum.overlap))
         ratio = _MARGIN * gammainccinv(independent, _FALSE_PEAK) / independent
-        floor = background(self._total, self._floor, slope=2)
-        stands_out = (self._total > ratio * floor) & self._response.known.T
-        stands_out[:, min(segment.trusted_bins for segment in self._segments) :] = False
-        found = find_peaks(self._total, floor, stands_out, float(self.freq[1]))
+        prominence = np.full(len(self.freq), ratio)
+        prominence[min(segment.trusted_bins for segment in self._segments) :] = np.inf
+        noise = np.where(self._response.known.T, self._floor, np.inf)
+        found = find_peaks(self._total, self.freq.item(1), np.zeros(len(noise)), prominence, noise, slope=2)
         return [
-            {"freq": peak.freq, "input": self._plant.inputs[peak.input], "amplitude": peak.amplitude}
+            {"freq": peak.freq, "input": self._plant.inputs[peak.row], "amplitude": peak.amplitude}
             for peak in sorted(found, key=lambda peak: -peak.amplitude)[:_MOST_PEAKS]
         ]
 

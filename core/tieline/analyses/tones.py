@@ -3,6 +3,7 @@
 Frequencies here are in cycles a sample. A phasor z stands for Re(z exp(2 pi j freq n)).
 """
 
+import cmath
 import math
 from collections.abc import Sequence
 from functools import lru_cache
@@ -10,9 +11,22 @@ from functools import lru_cache
 import numpy as np
 
 from tieline.arrays import Array, Complex, Mask, frozen
+from tieline.kernel import Matrix, Rows, Vector, compiled, entry
+from tieline.kernel.matrices import (
+    above,
+    add_product,
+    beside,
+    copied,
+    lower_root,
+    product,
+    solve_lower,
+    zeros,
+)
 
 PARTS = 8
 _TREND_TERMS = 5
+# Keeps a fit finite where two of its terms cannot be told apart.
+_RIDGE = 1e-9
 # A sustained oscillation fills each part, keeps its phase, and loses less than 2% of damping would take.
 _LEAST_FILL = 0.22
 _STEADY_PHASE = 0.94
@@ -43,30 +57,83 @@ def detrended(samples: Array) -> Array:
 
 def phasors(samples: Array, freq: float, others: Sequence[float] = ()) -> Complex:
     """(PARTS, signals) by least squares, once a slow trend and sinusoids at `others` are taken out."""
+    clean = _without_others(samples, _trends(len(samples)), np.array([freq, *others]))
+    return _by_part(samples, clean, freq).view(complex)
+
+
+@entry
+def _without_others(samples: Matrix, trends: Rows, freqs: Vector) -> Matrix:
+    """Less the trends and the sinusoids at all but the first of `freqs`."""
     count = len(samples)
-    trends = _trends(count)
-    turns = np.exp(-2j * np.pi * np.outer(np.arange(count), [freq, *others]))
-    turn = turns[:, :1]
     # The sinusoid itself, with a changing amplitude, is fitted too, so that none of it passes for trend.
-    basis = np.hstack([(turn * trends[:, :2]).view(float), trends, turns[:, 1:].copy().view(float)])
-    weights = np.linalg.solve(basis.T @ basis + 1e-9 * np.eye(basis.shape[1]), basis.T @ samples)
-    clean = samples - basis[:, 4:] @ weights[4:]
-    # In a part of m samples, s = sum(x turn) = (m z + e conj(z)) / 2, where e = sum(turn^2).
-    edges = np.arange(PARTS + 1) * count // PARTS
-    m = (edges[1:] - edges[:-1])[:, None]
-    s = np.add.reduceat(clean * turn, edges[:-1])
-    e = np.add.reduceat(turn * turn, edges[:-1])
-    z: Complex = 2 * (m * s - e * s.conj()) / (m**2 - np.abs(e) ** 2 + 1e-9)
-    # A trend that fits badly, as around a step, must not lend a swing to a part that has none.
-    mean = np.add.reduceat(samples, edges[:-1]) / m
-    variance = np.add.reduceat((samples - np.repeat(mean, m[:, 0], axis=0)) ** 2, edges[:-1]) / m
-    z *= np.minimum(1.0, 2 * np.sqrt(variance) / (np.abs(z) + 1e-300))
-    return z
+    own = 4
+    basis = zeros(own + _TREND_TERMS + 2 * (len(freqs) - 1), count)
+    for n in range(count):
+        for term in range(_TREND_TERMS):
+            basis[own + term, n] = trends[n, term]
+        for term in range(own // 2):
+            basis[2 * term, n] = trends[n, term] * math.cos(math.tau * freqs[0] * n)
+            basis[2 * term + 1, n] = trends[n, term] * math.sin(math.tau * freqs[0] * n)
+        for other in range(1, len(freqs)):
+            basis[-2 * other, n] = math.cos(math.tau * freqs[other] * n)
+            basis[1 - 2 * other, n] = math.sin(math.tau * freqs[other] * n)
+    ridge = zeros(len(basis), len(basis))
+    for row in range(len(basis)):
+        ridge[row, row] = math.sqrt(_RIDGE)
+    # weights = (L L')^-1 basis samples, where L L' = basis basis' + ridge^2
+    L = lower_root(beside(basis, ridge))
+    whitened = solve_lower(L, product(basis, samples))
+    # clean = samples - others' weights, where `others` is the basis without its own rows
+    others = above(zeros(own, count), basis[own:])
+    clean = copied(samples)
+    add_product(clean, -1.0, solve_lower(L, others).T, whitened)
+    return clean
+
+
+@entry
+def _by_part(samples: Matrix, clean: Matrix, freq: float) -> Matrix:
+    """The phasors of `clean`, as their real and imaginary parts side by side."""
+    count, signals = samples.shape
+    turns = zeros(count, 2)
+    for n in range(count):
+        turns[n, 0] = math.cos(math.tau * freq * n)
+        turns[n, 1] = -math.sin(math.tau * freq * n)
+    phasors = zeros(PARTS, 2 * signals)
+    for part in range(PARTS):
+        first = part * count // PARTS
+        stop = (part + 1) * count // PARTS
+        m = stop - first
+        for signal in range(signals):
+            # In a part of m samples, s = sum(x turn) = (m z + e conj(z)) / 2, where e = sum(turn^2).
+            s = 0j
+            e = 0j
+            for n in range(first, stop):
+                turn = complex(turns[n, 0], turns[n, 1])
+                s += clean[n, signal] * turn
+                e += turn * turn
+            z = (m * s - e * s.conjugate()) * (2 / (m * m - abs(e) ** 2 + _RIDGE))
+            # A trend that fits badly, as around a step, must not lend a swing to a part that has none.
+            z *= min(1.0, 2 * _deviation(samples, first, stop, signal) / (abs(z) + 1e-300))
+            phasors[part, 2 * signal] = z.real
+            phasors[part, 2 * signal + 1] = z.imag
+    return phasors
+
+
+@compiled
+def _deviation(samples: Matrix, first: int, stop: int, signal: int) -> float:
+    """The standard deviation of some samples of one signal."""
+    mean = 0.0
+    for n in range(first, stop):
+        mean += samples[n, signal] / (stop - first)
+    squares = 0.0
+    for n in range(first, stop):
+        squares += (samples[n, signal] - mean) ** 2
+    return math.sqrt(squares / (stop - first))
 
 
 def turn_per_part(z: Complex) -> float:
     """Radians by which one signal's phasors (PARTS,) advance, as their frequency is off."""
-    return float(np.angle(np.vdot(z[:-1], z[1:])))
+    return cmath.phase(np.vdot(z[:-1], z[1:]))
 
 
 def untwisted(z: Complex, turn: float) -> Complex:

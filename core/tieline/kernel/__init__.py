@@ -4,7 +4,7 @@ Kernel code is ordinary annotated Python, in the subset that numba accepts, and 
 
 - A subclass of `Compiled` keeps its annotated attributes where Python and the kernel both reach them.
   The kernel may call its methods and properties, and any function marked `@compiled`.
-- Python runs such code as it is written, unless the method is marked `@entry`: that call enters the kernel.
+- Python runs such code as it is written, unless it is marked `@entry`: that call enters the kernel.
 - The kernel checks no index, and may set numbers and the entries of arrays, but not replace an array.
 """
 

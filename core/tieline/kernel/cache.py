@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 _PACKAGE = Path(__file__).parents[1]
 # Where kernel code stands, beside the folder of the entry itself, and where it takes constants from.
 _SOURCES = ("kernel/*.py", "design/*.py", "filtering/*.py", "faults/*.py", "records.py")
-_DECLARES = re.compile(rb"Compiled|@compiled|@intrinsic")
+_DECLARES = re.compile(rb"Compiled|@compiled|@entry|@intrinsic")
 _CONSTANTS = ("thresholds.py", "records.py")
 
 
