@@ -10,7 +10,7 @@ from tieline_service.errors import BadFrame, Invalid, ServiceError, StoreError
 from tieline_service.interface import Json
 from tieline_service.live.plant import LivePlant
 from tieline_service.live.scheduling import Wakeup
-from tieline_service.wire.frames import FrameDecoder, Frames, Message
+from tieline_service.wire.frames import Decoded, FrameDecoder, Frames, Message
 from tieline_service.wire.records import dumps
 
 _INBOX_BYTES = 128 * 1024
@@ -21,6 +21,8 @@ _FRAMES_PER_TURN = 1024
 _MAX_UNREAD_ERRORS = 1000
 _MAX_RECEIPTS = 65_536
 _RATE_WARNING_SECONDS = 10.0
+
+_Batch = tuple[Frames, Receipt, FrameDecoder]
 
 
 class LocalFeed:
@@ -38,7 +40,7 @@ class LocalFeed:
         self._inbox: list[Message] = []
         self._inbox_bytes = 0
         self._read_at = 0.0
-        self._batch: tuple[Frames, Receipt, FrameDecoder] | None = None
+        self._batch: _Batch | None = None
         self._receipts: deque[Receipt] = deque()
         self._messages = 0
         self._ignored = 0
@@ -108,13 +110,7 @@ class LocalFeed:
         if self._is_closed:
             self.sender.errors.clear()
         if (self._inbox or self._batch) and not self._must_wait():
-            if self._batch is None:
-                messages = self._inbox
-                self._inbox = []
-                self._inbox_bytes = 0
-                self._room.wake()
-                self._open_batch(len(messages), plant.decoder, *plant.decoder.decode(messages))
-            self._align(now)
+            self._align(self._batch or self._empty_inbox(), now)
             # Slots that have closed are answered after their commit. Anything else may be answered now.
             if self._batch or self._inbox or self.sender.errors or not plant.aligner.slots.closed:
                 self.resume()
@@ -138,34 +134,39 @@ class LocalFeed:
         if self._end is None:
             decoder = self._plant.decoder
             self._read_at = time.monotonic()
-            self._open_batch(1, decoder, *await asyncio.to_thread(decoder.decode, [message]))
+            self._batch = self._open_batch(1, decoder, await asyncio.to_thread(decoder.decode, [message]))
             self.resume()
 
-    def _open_batch(
-        self, messages: int, decoder: FrameDecoder, frames: Frames, faults: list[list[BadFrame]]
-    ) -> None:
-        receipt = Receipt(self.sender, messages, len(frames.rows))
+    def _empty_inbox(self) -> _Batch:
+        messages = self._inbox
+        decoder = self._plant.decoder
+        if self._inbox_bytes > _INBOX_BYTES:
+            self._room.wake()
+        self._inbox = []
+        self._inbox_bytes = 0
+        return self._open_batch(len(messages), decoder, decoder.decode(messages))
+
+    def _open_batch(self, messages: int, decoder: FrameDecoder, decoded: Decoded) -> _Batch:
+        frames, faults = decoded
+        receipt = Receipt(self.sender, messages, len(frames.stamps))
         self._receipts.append(receipt)
         for errors in faults:
             self.sender.errors += errors
             receipt.refused += sum(error.frames for error in errors)
-        if receipt.pending:
-            self._batch = frames, receipt, decoder
-        else:
+        if not receipt.pending:
             receipt.deserves_ack = len(faults) < messages  # An empty message is answered too.
+        return frames, receipt, decoder
 
-    def _align(self, now: float) -> None:
+    def _align(self, batch: _Batch, now: float) -> None:
         """Gives the aligner the batch, or a turn's worth of it."""
-        if self._batch is None:
-            return
         plant = self._plant
-        frames, receipt, decoder = self._batch
+        frames, receipt, decoder = batch
         self._batch = None
         if decoder is not plant.decoder:
             message = "The plant was replaced by one with other channels. Send these frames in its layout."
-            receipt.refuse(len(frames.rows), BadFrame(message))
+            receipt.refuse(len(frames.stamps), BadFrame(message))
             return
-        if len(frames.rows) > _FRAMES_PER_TURN:
+        if len(frames.stamps) > _FRAMES_PER_TURN:
             self._batch = frames.part(_FRAMES_PER_TURN, None), receipt, decoder
             frames = frames.part(0, _FRAMES_PER_TURN)
         plant.read_at = self._read_at

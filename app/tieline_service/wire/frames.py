@@ -42,7 +42,11 @@ class Frames(msgspec.Struct, frozen=True):
         return Frames(self.rows[start:stop], self.stamps[start:stop], self.stated[start:stop])
 
 
-class _Batch(msgspec.Struct):
+# The good frames of some messages, and the errors of each message that has any.
+Decoded = tuple[Frames, list[list[BadFrame]]]
+
+
+class _Gathered(msgspec.Struct):
     """`Frames` in the making, with the rows as bytes."""
 
     data: bytearray
@@ -75,25 +79,24 @@ class FrameDecoder:
         self._pack = struct.Struct(f"<{self._width}d").pack
         self._largest = np.array([_LATEST_TIME] + [sys.float_info.max] * sum(self._sizes))
 
-    def decode(self, messages: Sequence[Message]) -> tuple[Frames, list[list[BadFrame]]]:
-        """The good frames of all the messages, and the errors of each message that has any."""
-        batch = _Batch(bytearray(), [], [])
+    def decode(self, messages: Sequence[Message]) -> Decoded:
+        gathered = _Gathered(bytearray(), [], [])
         faults = []
         for message in messages:
             try:
                 if isinstance(message, str):
-                    errors = self._read_text(message, batch)
+                    errors = self._read_text(message, gathered)
                 else:
-                    errors = self._read_binary(message, batch)
+                    errors = self._read_binary(message, gathered)
             except BadFrame as error:
                 errors = [error]
             if errors:
                 faults.append(errors)
-        rows: Rows = np.ndarray((len(batch.stamps), self._width), FLOAT, batch.data)
-        return Frames(rows, batch.stamps, batch.stated), faults
+        rows: Rows = np.ndarray((len(gathered.stamps), self._width), FLOAT, gathered.data)
+        return Frames(rows, gathered.stamps, gathered.stated), faults
 
-    def _read_binary(self, message: bytes, batch: _Batch) -> list[BadFrame]:
-        """Adds the good frames to the batch, and returns the errors."""
+    def _read_binary(self, message: bytes, gathered: _Gathered) -> list[BadFrame]:
+        """Adds the good frames to those gathered, and returns the errors."""
         kind, sizes, rows = binary.unpack(message)
         if kind != binary.Kind.FRAMES or sizes != self._sizes:
             error = BadFrame(
@@ -111,13 +114,13 @@ class FrameDecoder:
             ]
             errors = _with_rest(errors, int(bad.sum()))
             rows = rows[~bad]
-        batch.data += rows.tobytes()
-        batch.stamps += rows[:, 0].tolist()
-        batch.stated += [self._complete] * len(rows)
+        gathered.data += rows.tobytes()
+        gathered.stamps += rows[:, 0].tolist()
+        gathered.stated += [self._complete] * len(rows)
         return errors
 
-    def _read_text(self, message: str, batch: _Batch) -> list[BadFrame]:
-        """Adds the good frames to the batch, and returns the errors."""
+    def _read_text(self, message: str, gathered: _Gathered) -> list[BadFrame]:
+        """Adds the good frames to those gathered, and returns the errors."""
         try:
             parsed: object = _parse_frames(message)
         except (ValueError, msgspec.DecodeError):
@@ -126,24 +129,24 @@ class FrameDecoder:
             if isinstance(parsed, dict) and parsed.get("type") == "auth":
                 return []  # A token sent to a service that needs none.
         if isinstance(parsed, list):
-            return self._read_list(parsed, batch)
-        self._read_frame(parsed, batch)
+            return self._read_list(parsed, gathered)
+        self._read_frame(parsed, gathered)
         return []
 
-    def _read_list(self, frames: list[object], batch: _Batch) -> list[BadFrame]:
-        before = len(batch.stamps)
+    def _read_list(self, frames: list[object], gathered: _Gathered) -> list[BadFrame]:
+        before = len(gathered.stamps)
         errors: list[BadFrame] = []
         for index, frame in enumerate(frames):
             try:
-                self._read_frame(frame, batch)
+                self._read_frame(frame, gathered)
             except BadFrame as error:
                 if len(errors) < _MAX_ERRORS:
                     errors.append(BadFrame(f"frame {index}: {error}"))
-                elif len(batch.stamps) == before:
+                elif len(gathered.stamps) == before:
                     break  # Not frames at all: reading millions more would hold up other plants.
-        return _with_rest(errors, len(frames) - (len(batch.stamps) - before))
+        return _with_rest(errors, len(frames) - (len(gathered.stamps) - before))
 
-    def _read_frame(self, parsed: object, batch: _Batch) -> None:
+    def _read_frame(self, parsed: object, gathered: _Gathered) -> None:
         frame = parsed if type(parsed) is _Frame else self._checked(parsed)
         y = frame.y
         u = frame.u or []
@@ -159,11 +162,11 @@ class FrameDecoder:
             u, unstated = self._in_order("u", frame.u)
             stated ^= unstated << outputs
         try:
-            batch.data += self._pack(t, *y, *u)
+            gathered.data += self._pack(t, *y, *u)
         except struct.error:  # Some value is null.
-            batch.data += self._pack(t, *[math.nan if value is None else value for value in y + u])
-        batch.stamps.append(t)
-        batch.stated.append(stated)
+            gathered.data += self._pack(t, *[math.nan if value is None else value for value in y + u])
+        gathered.stamps.append(t)
+        gathered.stated.append(stated)
 
     def _in_order(self, key: str, values: _Values) -> tuple[list[float | None], int]:
         """The values of y or u in the plant's order, and the mask of those that were left out."""

@@ -95,7 +95,7 @@ class Encoder:
         self._view = view
         self._columns: Columns | None = None
         self._layouts: list[_Layout] = []
-        self._shown = np.s_[:, :]
+        self._shown = np.s_[:, :0]
         self._record_bytes = _RECORD_BYTES
 
     def encode(

@@ -21,7 +21,6 @@ def baseline_of(design: Design) -> Baseline:
     if design.method == "adaptive":
         return Baseline.none(len(model.readout))._replace(refine=signal_refinement(design.plant))
     m = len(steady.f_readout)
-    is_blind = accuracy.horizon > 0 or len(model.inner_carry) > 0
     return Baseline(
         taps=side_by_side(design.internals.backward.taps(design.lag)),
         expected=accuracy.expected,
@@ -32,9 +31,15 @@ def baseline_of(design: Design) -> Baseline:
         lasting_signal=m + len(model.C) if steady.follows_input else m,
         spill=blind_taps(model, design.lag) ** 2,
         cut_short=np.zeros((0, len(model.readout))) if accuracy.cut_short is None else accuracy.cut_short,
-        settles_as_live=not is_blind and np.array_equal(steady.f_readout, np.eye(m)),
+        settles_as_live=_settles_as_live(design),
         refine=signal_refinement(design.plant),
     )
+
+
+def _settles_as_live(design: Design) -> bool:
+    steady = design.internals.filter
+    is_blind = design.internals.accuracy.horizon > 0 or len(steady.model.inner_carry) > 0
+    return not is_blind and np.array_equal(steady.f_readout, np.eye(len(steady.f_readout)))
 
 
 class StepWriter(Compiled):
@@ -45,6 +50,8 @@ class StepWriter(Compiled):
     # The operating point of the reported values. Most plants report s itself, and need no product for it.
     origin: Vector
     reports_s: bool
+    # Whether there are settled records that differ from the live ones.
+    settles: bool
     # From s to the live values, under the usual prior and under any other.
     usual_readout: Matrix
     held_readout: Matrix
@@ -79,6 +86,7 @@ class StepWriter(Compiled):
         self.entry = np.empty_like(backward.entry)
         adjoint, signal = backward.entry.shape
         self.steps = Steps(seq, design.lag, len(self.origin), adjoint, signal, is_smoothed)
+        self.settles = is_smoothed and bool(design.lag or not (self.adapts or _settles_as_live(design)))
         self.settled_variance = SettledVariance(self.steps)
         if self.steps.lag:
             self.steps.carry[STEADY] = backward.carry
@@ -95,7 +103,7 @@ class StepWriter(Compiled):
                 live[i] = self.origin[i] + s[i]
         else:
             self._read_out(live, self.usual_readout if has_usual_prior else self.held_readout, s, u)
-        if steps.is_smoothed:
+        if self.settles:
             self._read_out(steps.centre[row], self.model.readout, s, u)
             f = s[self.model.n :]
             copy_vector(steps.signal[row], f)

@@ -64,7 +64,7 @@ def test_an_install_that_brings_the_cache_compiles_nothing_where_nothing_can_be_
 
     source, package = Path(tieline.__file__).parent, tmp_path / "tieline"
     shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
-    with_entries = [path for path in source.rglob("*.py") if "    @entry" in path.read_text()]
+    with_entries = [path for path in source.rglob("*.py") if "@entry\n" in path.read_text()]
     for folder in {cache_folder(path.parent) for path in with_entries}:
         shutil.copytree(folder, package / "__pycache__" / folder.name)
     written = {path: path.stat().st_mtime_ns for path in package.rglob("*.nb?")}
