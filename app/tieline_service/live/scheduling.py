@@ -33,8 +33,10 @@ _BURST_SECONDS = 0.02
 # The loop is idle after so many turns this short in a row: a frame takes that many to get through it.
 _IDLE_TURNS = 5
 _IDLE_TURN_SECONDS = 100e-6
-# With no idle moment, this pace still clears some 260 plants in a segment of 256 frames at 60 a second.
-_LONGEST_PAUSE_SECONDS = 0.016
+# With no idle moment, jobs start this far apart, which lets the frames catch up in between. Many go faster,
+# so that all are done within a segment of 256 frames at 60 a second.
+_LONGEST_PAUSE_SECONDS = 0.04
+_CLEARING_SECONDS = 4.0
 _MOST_IN_A_TURN = 4
 
 # Each plant uses at most one of these at a time. They are apart from those that serve requests.
@@ -131,6 +133,7 @@ class IdleScheduler:
         self._short_turns = 0
         self._last_turn = 0.0
         self._last_job = 0.0
+        self._most_waiting = 0
 
     def may_run_now(self, job: Job) -> bool:
         now = time.perf_counter()
@@ -144,8 +147,10 @@ class IdleScheduler:
         self._waiting[job] = None
         if not self._is_scheduled:
             self._is_scheduled = True
+            self._most_waiting = 0
             self._last_job = time.perf_counter()
             self._call_soon(self._take_turn)
+        self._most_waiting = max(self._most_waiting, len(self._waiting))
 
     def discard(self, job: Job) -> None:
         self._waiting.pop(job, None)
@@ -156,10 +161,11 @@ class IdleScheduler:
         if self._waiting and self._short_turns >= _IDLE_TURNS:
             self._last_job = now
             self._start_first()
+        pause = min(_LONGEST_PAUSE_SECONDS, _CLEARING_SECONDS / self._most_waiting)
         # Long turns must keep the pace too, or the jobs that are left would all be forced at once.
         for _ in range(_MOST_IN_A_TURN):
-            if self._waiting and now - self._last_job > _LONGEST_PAUSE_SECONDS:
-                self._last_job += _LONGEST_PAUSE_SECONDS
+            if self._waiting and now - self._last_job > pause:
+                self._last_job += pause
                 self._start_first()
         # Counted from before the job, so that the frames which came during it go first.
         self._last_turn = now
