@@ -88,7 +88,7 @@ class DirectSocket(WebSocketsSansIOProtocol):
         elif size <= _LONGEST_PLAIN:
             self.transport.write(b"%c%c%c%c%b" % (first, _TWO_BYTE_SIZE, size >> 8, size & 0xFF, payload))
         else:
-            return False
+            self.transport.write(b"%c%c%b%b" % (first, _EIGHT_BYTE_SIZE, size.to_bytes(8), payload))
         return True
 
     def pause_writing(self) -> None:

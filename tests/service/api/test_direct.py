@@ -181,7 +181,7 @@ async def test_the_library_reads_what_is_written_at_once():
             for opcode, message in ((Opcode.TEXT, "a" * size), (Opcode.BINARY, b"a" * size)):
                 written = wire.socket.write_now(message)
                 frames = [(frame.opcode, frame.data) for frame in wire.client.events_received()]
-                assert written == (size < 65_536) and frames == [(opcode, b"a" * size)] * written
+                assert written and frames == [(opcode, b"a" * size)]
         wire.socket.pause_writing()
         assert not wire.socket.write_now("to a slow peer")
         wire.socket.resume_writing()
