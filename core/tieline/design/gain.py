@@ -158,18 +158,20 @@ def measure(
 
     With no prior on eta, the `solver` of the channels is applied first and only the parity mixes are left.
     """
-    size = len(spread)
+    size, width = spread.shape
     p = len(model.C)
-    error = beside(spread, zeros(size, p))
+    used = parity if len(solver) else len(mix)
+    pre = zeros(used + size, width + p)
+    error = pre[used:]
+    copy_into(error[:, :width], spread)
     innovation = product(model.C, error)
-    copy_into(innovation[:, spread.shape[1] :], model.noise_root)
+    copy_into(innovation[:, width:], model.noise_root)
+    add_product(pre[:used], 1.0, mix[:used], innovation)
     K = zeros(size, p)
-    used = len(mix)
     if len(solver):
         copy_into(K, solver)
         add_product(error, -1.0, solver, innovation)
-        used = parity
-    post = lower_root(above(product(mix[:used], innovation), error))
+    post = lower_root(pre)
     # whitener = S^-1/2 mix        K = solver + (K S^1/2) whitener
     whitener = solve_lower(post[:used, :used], mix[:used])
     add_product(K, 1.0, post[used:, :used], whitener)
