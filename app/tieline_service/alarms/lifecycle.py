@@ -32,6 +32,7 @@ from tieline_service.alarms.rows import (
 )
 from tieline_service.alarms.table import Order
 from tieline_service.interface import Json
+from tieline_service.live.pipeline import unfollowed
 from tieline_service.store.base import Event
 from tieline_service.wire.records import dumps
 
@@ -254,7 +255,7 @@ class Lifecycle:
 def clearing_of(alarm: AlarmRecord, cause: str) -> tuple[str, str]:
     """The code and the message that end an alarm which its estimator cannot."""
     code = f"{event_code(alarm.fields['kind'])}_cleared"
-    return code, f"{_name_of(alarm)} is no longer followed, as {cause}. It may still be going on."
+    return code, unfollowed(_name_of(alarm), cause)
 
 
 def new_event_id() -> str:

@@ -263,9 +263,7 @@ class Pipeline:
         await self.finish_deferred()
         await self._settle(is_broken=reason == "estimator_failed")
         for alarm in self.run.alarms:
-            message = (
-                f"{alarm.describe()} is no longer followed, as {_ENDINGS[reason]}. It may still be there."
-            )
+            message = unfollowed(alarm.describe(), _ENDINGS[reason])
             self.announce(f"{alarm.code}_cleared", message, **alarm.to_dict(), reason=reason)
 
     async def _settle(self, *, is_broken: bool) -> None:
@@ -296,6 +294,11 @@ class Pipeline:
         update.live = Live(update.live.seq, update.live.table.copy(), update.live.columns)
         update.live.table[:, update.live.columns.y.start :] = rows[:, 1:]
         self._publish(update, others)
+
+
+def unfollowed(alarm: str, cause: str) -> str:
+    """The message that ends an alarm whose oscillation was not seen to end."""
+    return f"{alarm} is no longer followed, as {cause}. It may still be going on."
 
 
 def _changed_keys(old: Mapping[str, object], new: Mapping[str, object]) -> list[str]:

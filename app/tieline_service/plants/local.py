@@ -3,11 +3,10 @@
 import asyncio
 import gc
 import logging
-import time
-from collections.abc import AsyncGenerator, Coroutine
+from collections.abc import AsyncGenerator
 from contextlib import suppress
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import orjson
 
@@ -42,20 +41,17 @@ from tieline_service.plants.history import History
 from tieline_service.plants.jobs import spectrum_values
 from tieline_service.plants.replays import Replays
 from tieline_service.plants.trends.keeper import Trends
+from tieline_service.plants.upkeep import Upkeep
 from tieline_service.plants.workers import Workers
-from tieline_service.settings import MIB, Settings
+from tieline_service.settings import Settings
 from tieline_service.store.base import Store
 from tieline_service.wire.frames import Message
 from tieline_service.wire.records import View
 
 log = logging.getLogger(__name__)
 
-_WATCH_SECONDS = 0.5
-_EXPIRE_SECONDS = 2.0
-_TIDY_SECONDS = 600.0
 _OPENING_AT_ONCE = 8
 _STOP_SECONDS = 2.0
-_HUNG_SECONDS = 3.0
 
 
 class Observer(Protocol):
@@ -87,42 +83,29 @@ class LocalPlants:
         self.observers.append(self._trends)
         self._commits = GroupCommit(store, metrics, self._on_fenced)
         self._shared = Shared(store, self._commits, IdleScheduler(), settings, metrics)
+        self._upkeep = Upkeep(self.live, self._shared, self._workers, self._designer, self._trends)
         self._changing = asyncio.Lock()
         self._opening_places = asyncio.Semaphore(_OPENING_AT_ONCE)
-        self._tasks: set[asyncio.Task[None]] = set()
         self._has_kernel = asyncio.Event()
         self._stopping = False
-        self._fault: str | None = None
-        self._awaiting_commit_since: float | None = None
         metrics.registry.register(PlantCollector(self.live))
 
     async def start(self) -> None:
-        self._spawn(self._load_kernel())
-        for duty in (
-            self._commits.commit_forever,
-            self._watch_forever,
-            self._time_commits_forever,
-            self._expire_forever,
-            self._tidy_forever,
-            self._trends.save_forever,
-            self._trends.fill_forever,
-            self._trends.expire_forever,
-        ):
-            self._spawn(duty())
+        self._upkeep.spawn(self._load_kernel())
+        self._upkeep.start()
         for plant_id in await self._store.plant_ids() if self._adopt_all else ():
             self.adopt(plant_id)
 
     async def stop(self) -> None:
         self._stopping = True
         # A plant that is busy on a thread must not use up the time in which the others are stored.
-        if pausing := [self._spawn(plant.pause_for_good()) for plant in self.live.values()]:
+        if pausing := [self._upkeep.spawn(plant.pause_for_good()) for plant in self.live.values()]:
             await asyncio.wait(pausing, timeout=_STOP_SECONDS / 2)
         with suppress(TimeoutError):
             async with asyncio.timeout(_STOP_SECONDS):
                 await self._commits.flush()
                 await asyncio.gather(*map(self._trends.closing, self.live.values()))
-        for task in self._tasks:
-            task.cancel()
+        self._upkeep.stop()
         for plant in self.live.values():
             self._commits.abandon(plant.log)
             plant.end(shutting_down())
@@ -137,15 +120,12 @@ class LocalPlants:
         return self.storage_problem() or opening
 
     def storage_problem(self) -> str | None:
-        since = self._awaiting_commit_since
-        if since is not None and (waited := time.monotonic() - since) > _HUNG_SECONDS:
-            return f"A commit has not returned for {waited:.0f} s. Check the disk that holds the log."
-        return self._fault or (str(self._commits.failure) if self._commits.failure else None)
+        return self._upkeep.problem()
 
     def adopt(self, plant_id: str) -> asyncio.Task[None]:
         """Starts to open a stored plant. Requests for it wait until it is open."""
         self.failed.pop(plant_id, None)
-        self._opening[plant_id] = self._spawn(self._open(plant_id))
+        self._opening[plant_id] = self._upkeep.spawn(self._open(plant_id))
         return self._opening[plant_id]
 
     async def release(self, plant_id: str, reason: ServiceError, *, flush: bool) -> None:
@@ -374,44 +354,3 @@ class LocalPlants:
         if plant := self.live.pop(plant_id, None):
             self._commits.abandon(plant.log)
             plant.end(reason)
-
-    async def _watch_forever(self) -> None:
-        while True:
-            await asyncio.sleep(_WATCH_SECONDS)
-            now = time.monotonic()
-            for plant in self.live.values():
-                plant.watch(now)
-            self._workers.retire_idle()
-
-    async def _time_commits_forever(self) -> None:
-        """A disk that hangs reports no error."""
-        while True:
-            await asyncio.sleep(_WATCH_SECONDS)
-            self._awaiting_commit_since = time.monotonic()
-            await self._commits.idle()
-            self._awaiting_commit_since = None
-
-    async def _expire_forever(self) -> None:
-        settings = self._settings
-        while True:
-            await asyncio.sleep(_EXPIRE_SECONDS)
-            with suppress(StoreError):  # The group commit reports a failing store.
-                oldest = time.time() - 3600 * settings.retention_hours
-                await self._store.expire(oldest, int(settings.retention_mib * MIB))
-
-    async def _tidy_forever(self) -> None:
-        while True:
-            await asyncio.sleep(_TIDY_SECONDS)
-            await self._designer.forget_unused()
-
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._on_task_done)
-        return task
-
-    def _on_task_done(self, task: asyncio.Task[None]) -> None:
-        self._tasks.discard(task)
-        if not task.cancelled() and (error := task.exception()):
-            log.error("a background task failed", exc_info=error)
-            self._fault = "A background task failed. Restart the service, and please report its log."

@@ -5,10 +5,10 @@ import numpy as np
 from tieline.design.design import Design
 from tieline.design.model import FilterModel, reported_values
 from tieline.design.smoothing import backward_matrices, blind_taps, side_by_side
+from tieline.filtering.anchored_variance import AnchoredVariance
 from tieline.filtering.gains import GainBuffer
 from tieline.filtering.inherited import InheritedError
 from tieline.filtering.interface import STEADY, Baseline, Steps
-from tieline.filtering.settled_variance import SettledVariance
 from tieline.filtering.signals import signal_refinement
 from tieline.kernel import Compiled, Matrix, Vector
 from tieline.kernel.matrices import add_applied, apply, copy_into, copy_vector, product, variances
@@ -65,7 +65,7 @@ class StepWriter(Compiled):
     entry: Matrix
     has_matrices: bool
     adapts: bool
-    settled_variance: SettledVariance
+    settled_variance: AnchoredVariance
 
     def __init__(self, design: Design, seq: int, is_smoothed: bool) -> None:
         steady = design.internals.filter
@@ -87,7 +87,7 @@ class StepWriter(Compiled):
         adjoint, signal = backward.entry.shape
         self.steps = Steps(seq, design.lag, len(self.origin), adjoint, signal, is_smoothed)
         self.settles = is_smoothed and bool(design.lag or not (self.adapts or _settles_as_live(design)))
-        self.settled_variance = SettledVariance(self.steps)
+        self.settled_variance = AnchoredVariance(self.steps)
         if self.steps.lag:
             self.steps.carry[STEADY] = backward.carry
             self.steps.readout[STEADY] = backward.readout

@@ -18,7 +18,7 @@ _GAP = int(Flag.GAP)
 _ROUNDING = 1e-12
 
 
-class SettledVariance(Compiled):
+class AnchoredVariance(Compiled):
     steps: Steps
     # The frames since the anchor; negative while there is none.
     age: int
