@@ -140,6 +140,16 @@ async def test_work_leaves_the_loop_if_its_cost_is_unknown_or_may_be_high():
     assert not any([await is_on_loop(costly) for _ in range(100)]) and costly.units_per_turn == 1
 
 
+@pytest.mark.parametrize(("worst", "most_calls"), [(1e-5, 17), (0.0, 1)])
+@synchronous
+async def test_only_work_with_a_known_worst_case_goes_untimed_and_all_of_it_is_counted(worst, most_calls):
+    counted = []
+    budget = WorkBudget(60, worst, lambda seconds, calls: counted.append(calls))
+    for _ in range(500):
+        await budget.run(abs, 0)
+    assert max(counted) == most_calls and 500 <= sum(counted) < 500 + most_calls
+
+
 def test_a_new_topic_is_one_row_of_the_table_and_not_in_the_default(faulty):
     faulty.register("rows", LAGGED)
     expected = [{"type": "measured", "seq": 0, "t": 5.0, "y": [0.25]}]

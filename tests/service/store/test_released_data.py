@@ -67,6 +67,10 @@ def raise_an_alarm(server):
 def write_release(name):
     with TemporaryDirectory() as folder, Server(folder, **SETTINGS) as server:
         fill(server)
+        for _ in range(2):  # So that roll-ups are in pages, in the ledger's list, and in its batch.
+            server.stop()
+            server.start()
+            read_trend(server, "north", T0, T0 + 3600)
         raise_an_alarm(server)
         server.stop()
         token = new_token(server, "admin")  # The command would put the machine's name in the audit log.
@@ -88,13 +92,14 @@ def test_the_first_releases_folder_opens_and_carries_on(start_server, tmp_path):
     assert_carries_on(start_server(data_dir=tmp_path / "old", **SETTINGS), token)
 
 
-def test_a_folder_of_format_3_opens_and_carries_on(start_server, tmp_path):
+@pytest.mark.parametrize("sample", ["format-3", "format-3-with-pages"])
+def test_a_folder_of_format_3_opens_and_carries_on(start_server, tmp_path, sample):
     async def look(folder):
         assert await verified(folder) == []
         async with opened(folder) as store:
             await assert_holds_roll_ups(store)
 
-    token = unpack(RELEASES / "format-3.zip", tmp_path / "old")
+    token = unpack(RELEASES / f"{sample}.zip", tmp_path / "old")
     asyncio.run(look(tmp_path / "old"))
     server = start_server(data_dir=tmp_path / "old", **SETTINGS)
     assert_carries_on(server, token)
