@@ -138,7 +138,7 @@ class Aligner:
             self._jumps.leap = None
         elif (leap := self._jumps.leap) and leap.before < arrival.t < leap.arrival.t:
             self._jumps.leap = leap._replace(before=arrival.t)
-        if self.slots.add(arrival, time, now):
+        if self.slots.add(arrival, slot, time, now):
             self.rate.add([arrival.t], slot)
         arrival.receipt.sender.in_step_at = now
 

@@ -1,6 +1,6 @@
 """Open slots gather channels as a phasor data concentrator does, and close in order.
 
-A set of channels is a bit mask. The times of slots are those of the grid; the rows keep their own stamps.
+A set of channels is a bit mask. The numbers and times of slots are the grid's; rows keep their own stamps.
 """
 
 import math
@@ -96,6 +96,7 @@ class Jump(NamedTuple):
 class _Slot(msgspec.Struct):
     """An open slot, with a receipt for each frame that waits in it."""
 
+    number: int
     time: float
     row: Rows
     stated: int
@@ -120,6 +121,7 @@ class Slots:
         self.open: list[_Slot] = []
         self.closed: deque[Rows | Jump] = deque()
         self.gaining_at = -math.inf
+        self._last_closed = 0
         self._dt = dt
         self._policy = policy
         self._tally = tally
@@ -134,22 +136,24 @@ class Slots:
         """Takes complete frames for the next slots, up to that at `time`. No slot may be open."""
         self._policy.heard(self._policy.channels)
         self._tally.accepted += len(rows)
-        self._close(rows, time)
+        self._close(rows, self._last_closed + len(rows), time)
         receipt.fulfil(len(rows), self.seq - 1)
 
-    def add(self, arrival: Arrival, time: float, now: float) -> bool:
+    def add(self, arrival: Arrival, number: int, time: float, now: float) -> bool:
         """Takes a frame for a slot later than every closed one. Returns whether it opened that slot."""
         self._policy.heard(arrival.stated)
         index = bisect_left(self.open, time - self._dt / 2, key=_TIME)
         if index < len(self.open):
-            following = self.open[index].time
-            if following <= time + self._dt / 2:
-                self._merge(self.open[index], arrival, now)
+            following = self.open[index]
+            if following.time <= time + self._dt / 2:
+                self._merge(following, arrival, now)
                 return False
             # A skipped slot has turned up. Its time is on the grid of the one that overtook it.
             self._policy.heard(self._policy.skipped)
-            time = following - self._dt * round((following - time) / self._dt)
-        self.open.insert(index, _Slot(time, arrival.row, arrival.stated, now, [arrival.receipt]))
+            behind = round((following.time - time) / self._dt)
+            number = following.number - behind
+            time = following.time - self._dt * behind
+        self.open.insert(index, _Slot(number, time, arrival.row, arrival.stated, now, [arrival.receipt]))
         self._tally.accepted += 1
         return True
 
@@ -239,20 +243,21 @@ class Slots:
             self._pace_mark = t, now
 
     def _skipped_before(self, slot: _Slot) -> int:
-        closed = self.coverage.last
-        return 0 if closed is None else round((slot.time - closed) / self._dt) - 1
+        return 0 if self.coverage.last is None else slot.number - self._last_closed - 1
 
     def _close_first(self, skipped: int) -> None:
         slot = self.open.pop(0)
         if skipped > 0:
             self._close_gap(skipped, slot.row.shape[1])
-        self._close(slot.row, slot.time)
+        self._close(slot.row, slot.number, slot.time)
         if lacking := self._policy.channels ^ slot.stated:
             self._shortfalls.append(_Shortfall(slot.time, slot.time, lacking))
         for receipt in slot.receipts:
             receipt.fulfil(1, self.seq - 1)
 
-    def _close(self, rows: Rows, time: float) -> None:
+    def _close(self, rows: Rows, number: int, time: float) -> None:
+        """`number` and `time` are those of the last row's slot."""
+        self._last_closed = number
         self.closed.append(rows)
         self.seq += len(rows)
         self.coverage.extend(time, time)

@@ -1,7 +1,7 @@
 """A short cut for plain WebSocket messages, past ASGI's queues and tasks, which cost more than an estimate.
 
-A plain message is a single short frame (RFC 6455, section 5.2). The handshake, every other frame, and
-waiting for a slow peer or plant are left to uvicorn.
+A plain message is a single frame (RFC 6455, section 5.2), and a short one if it is received. The handshake,
+every other frame, and waiting for a slow peer or plant are left to uvicorn.
 """
 
 import struct

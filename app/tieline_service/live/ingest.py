@@ -140,10 +140,9 @@ class LocalFeed:
     def _empty_inbox(self) -> _Batch:
         messages = self._inbox
         decoder = self._plant.decoder
-        if self._inbox_bytes > _INBOX_BYTES:
-            self._room.wake()
         self._inbox = []
         self._inbox_bytes = 0
+        self._room.wake()
         return self._open_batch(len(messages), decoder, decoder.decode(messages))
 
     def _open_batch(self, messages: int, decoder: FrameDecoder, decoded: Decoded) -> _Batch:
@@ -162,6 +161,8 @@ class LocalFeed:
         plant = self._plant
         frames, receipt, decoder = batch
         self._batch = None
+        if not frames.stamps:
+            return
         if decoder is not plant.decoder:
             message = "The plant was replaced by one with other channels. Send these frames in its layout."
             receipt.refuse(len(frames.stamps), BadFrame(message))

@@ -211,7 +211,7 @@ class Pipeline:
             return False
         self._deferred_from = self._log.seq
         self._log.hold()
-        self._scheduler.add(self._on_idle)
+        self._scheduler.add(self._on_idle, SPARSE_TRAIL * self.run.design.plant.dt)
         return True
 
     async def _analyse(self, of_filter: Sequence[RaisedEvent] = ()) -> list[Sparse]:

@@ -51,8 +51,10 @@ class Subscriber:
 
     def offer(self, messages: Sequence[Message]) -> None:
         if self._queued_bytes > self._hub.max_queue_bytes:
-            self._cut_off()
-            return
+            self._deliver()
+            if self._queued_bytes > self._hub.max_queue_bytes:
+                self._cut_off()
+                return
         if not self._queue:
             # After the turns of the other plants. A write between every two would slow a fleet by a quarter.
             self._call_soon(self._deliver)

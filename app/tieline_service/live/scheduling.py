@@ -33,10 +33,8 @@ _BURST_SECONDS = 0.02
 # The loop is idle after so many turns this short in a row: a frame takes that many to get through it.
 _IDLE_TURNS = 5
 _IDLE_TURN_SECONDS = 100e-6
-# With no idle moment, jobs start this far apart, which lets the frames catch up in between. Many go faster,
-# so that all are done within a segment of 256 frames at 60 a second.
+# With no idle moment, jobs start at most this far apart. Frames catch up in between.
 _LONGEST_PAUSE_SECONDS = 0.04
-_CLEARING_SECONDS = 4.0
 _MOST_IN_A_TURN = 4
 
 # Each plant uses at most one of these at a time. They are apart from those that serve requests.
@@ -133,7 +131,7 @@ class IdleScheduler:
         self._short_turns = 0
         self._last_turn = 0.0
         self._last_job = 0.0
-        self._most_waiting = 0
+        self._pause = math.inf
 
     def may_run_now(self, job: Job) -> bool:
         now = time.perf_counter()
@@ -143,14 +141,15 @@ class IdleScheduler:
         self._recent[job] = now
         return True
 
-    def add(self, job: Job) -> None:
+    def add(self, job: Job, seconds: float = math.inf) -> None:
+        """The job should start within so many seconds."""
         self._waiting[job] = None
         if not self._is_scheduled:
             self._is_scheduled = True
-            self._most_waiting = 0
+            self._pause = math.inf
             self._last_job = time.perf_counter()
             self._call_soon(self._take_turn)
-        self._most_waiting = max(self._most_waiting, len(self._waiting))
+        self._pause = min(self._pause, seconds / len(self._waiting))
 
     def discard(self, job: Job) -> None:
         self._waiting.pop(job, None)
@@ -161,7 +160,7 @@ class IdleScheduler:
         if self._waiting and self._short_turns >= _IDLE_TURNS:
             self._last_job = now
             self._start_first()
-        pause = min(_LONGEST_PAUSE_SECONDS, _CLEARING_SECONDS / self._most_waiting)
+        pause = min(_LONGEST_PAUSE_SECONDS, self._pause)
         # Long turns must keep the pace too, or the jobs that are left would all be forced at once.
         for _ in range(_MOST_IN_A_TURN):
             if self._waiting and now - self._last_job > pause:

@@ -55,8 +55,11 @@ def detrended(samples: Array) -> Array:
     return rest
 
 
-def phasors(samples: Array, freq: float, others: Sequence[float] = ()) -> Complex:
-    """(PARTS, signals) by least squares, once a slow trend and sinusoids at `others` are taken out."""
+def phasors(samples: Matrix, freq: float, others: Sequence[float] = ()) -> Complex:
+    """(PARTS, signals) by least squares, once a slow trend and sinusoids at `others` are taken out.
+
+    There must be a sample for each part.
+    """
     clean = _without_others(samples, _trends(len(samples)), np.array([freq, *others]))
     return _by_part(samples, clean, freq).view(complex)
 

@@ -123,6 +123,14 @@ def test_jitter_makes_no_gap_and_a_resend_no_slot(seed, together):
     assert bench.channel() == slots
 
 
+@pytest.mark.parametrize("together", [True, False])
+def test_an_early_frame_and_then_a_late_one_have_no_gap_between_them(together):
+    bench, slots = Bench(), [-0.3, 1.3, 2, 3]
+    for message in [slots] if together else zip(slots):
+        bench.send(*message)
+    assert bench.channel() == slots
+
+
 def test_a_frame_lost_from_a_jittery_feed_leaves_its_own_slot_empty():
     bench = Bench(wait=0.0)
     slots = (np.arange(1500) + np.random.default_rng(0).uniform(-0.35, 0.35, 1500)).tolist()

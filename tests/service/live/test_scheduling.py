@@ -10,8 +10,10 @@ import pytest
 from tests.service.store.contract import synchronous
 from tests.support.load import Load, eventually
 from tests.support.samples import THREE_SENSORS, as_frames, simulate
+from tieline_service.interface import Start
 from tieline_service.live import checkpoints as cadence
 from tieline_service.live import scheduling
+from tieline_service.live.publish import Hub, Subscriber
 from tieline_service.metrics import Metrics
 from tieline_service.names import SPARSE_TRAIL
 from tieline_service.plants.local import LocalPlants
@@ -31,6 +33,8 @@ async def test_deferred_spectra_and_alarms_are_neither_lost_nor_acknowledged_ear
     monkeypatch.setattr(scheduling, "_IDLE_TURN_SECONDS", 0)
     monkeypatch.setattr(scheduling, "_LONGEST_PAUSE_SECONDS", 3600)
     monkeypatch.setattr(scheduling, "_BURST_PLANTS", 0)
+    add = scheduling.IdleScheduler.add
+    monkeypatch.setattr(scheduling.IdleScheduler, "add", lambda self, job, seconds: add(self, job))
     monkeypatch.setattr(cadence.CheckpointSchedule, "is_due", lambda *_: checkpoints)
     t, Y = simulate(THREE_SENSORS | {"input_scale": 0.01}, FRAMES)
     Y += np.outer(np.sin(2 * np.pi * 6.25 * (t - t[0])), [2, 1, 3])
@@ -65,6 +69,31 @@ async def test_deferred_spectra_and_alarms_are_neither_lost_nor_acknowledged_ear
 
 
 @synchronous
+async def test_jobs_start_in_their_time_on_a_loop_that_is_never_idle(monkeypatch):
+    monkeypatch.setattr(scheduling, "_IDLE_TURN_SECONDS", 0)
+    monkeypatch.setattr(scheduling, "_LONGEST_PAUSE_SECONDS", 3600)
+    waiting, done = scheduling.IdleScheduler(), []
+    for job in range(50):
+        waiting.add(partial(done.append, job), 0.05)
+    await eventually(lambda: len(done) == 50)
+    assert done == list(range(50))
+
+
+@synchronous
+async def test_a_subscriber_that_keeps_up_is_not_cut_off_for_what_one_turn_brings():
+    hub, written = Hub(1000, lambda: None), []
+    subscriber = Subscriber(hub, View(), Start(0, 0))
+    subscriber.deliver_to(lambda message: written.append(message) is None)
+    reading = asyncio.create_task(subscriber.receive())
+    await asyncio.sleep(0)
+    messages = [bytes(2000), b"next"]
+    for message in messages:
+        subscriber.offer([message])
+    await eventually(lambda: written == messages or reading.done())
+    assert written == messages and reading.cancel()
+
+
+@synchronous
 async def test_a_job_that_was_forced_early_takes_no_turn_from_the_others(monkeypatch):
     monkeypatch.setattr(scheduling, "_IDLE_TURN_SECONDS", 0)
     monkeypatch.setattr(scheduling, "_LONGEST_PAUSE_SECONDS", 0)
@@ -85,6 +114,8 @@ async def test_a_loop_that_is_never_idle_still_stores_and_acknowledges(tmp_path,
     monkeypatch.setattr(scheduling, "_IDLE_TURN_SECONDS", 0)
     monkeypatch.setattr(scheduling, "_LONGEST_PAUSE_SECONDS", 3600)
     monkeypatch.setattr(scheduling, "_BURST_PLANTS", 0)
+    add = scheduling.IdleScheduler.add
+    monkeypatch.setattr(scheduling.IdleScheduler, "add", lambda self, job, seconds: add(self, job))
     monkeypatch.setattr(cadence.CheckpointSchedule, "is_due", lambda *_: False)
     document = THREE_SENSORS | {"spectrum": {}}
     store = SqliteStore(tmp_path)
