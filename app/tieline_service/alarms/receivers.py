@@ -110,7 +110,7 @@ class AppriseReceiver:
         self._apprise = apprise.Apprise(asset=asset)
         if not self._apprise.add([address]):
             raise StartupError(
-                f"TIELINE_APPRISE_URLS: Apprise cannot use address number {number}. Part the addresses with "
+                f"TIELINE_APPRISE_URLS: Apprise cannot use address number {number}. Separate them with "
                 "spaces, and see what is wrong with: apprise --dry-run -vv -b test ADDRESS"
             )
         self._characters: int = self._apprise[0].body_maxlen

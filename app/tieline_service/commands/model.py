@@ -35,7 +35,7 @@ def model(
     zone: Annotated[list[str] | None, _option("ZONES", "The same by zone; with --area, within it.")] = None,
     show: Annotated[
         bool,
-        typer.Option("--list", help="Show areas, zones and plants; for a cut, its boundary and sensors."),
+        typer.Option("--list", help="Show areas, zones and stations; for a cut, its boundary and sensors."),
     ] = False,
     sensors: Annotated[str | None, _option("NAMES", "What is measured, as in B6_Vm,B6_Va,G*_Pe.")] = None,
     rate: Annotated[float | None, _option("FPS", "Frames per second.")] = None,

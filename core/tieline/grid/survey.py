@@ -53,7 +53,7 @@ def _whole_case(request: Request, network: Network, kinds: Mapping[str, list[str
         if rows := list(_groups(network, group)):
             header = (group, "name", "buses", "boundary buses", "units", "MW")
             yield from _table(f"{group.capitalize()}s (--{group})", [header, *rows])
-    yield from _units("Plants (--known-buses)", network, network.units, kinds)
+    yield from _units("Power stations (--known-buses)", network, network.units, kinds)
     yield ""
     yield "Add --area, --zone or --known-buses to see that part's boundary and sensors."
 
