@@ -103,6 +103,6 @@ def test_a_restart_says_which_alarm_it_ends(server, plant_id, swinging, change, 
         server.post(plant_id, as_frames(t[EDIT_AT : EDIT_AT + 50] + 86_400, Y[:50]))
     cleared, restart = (each for each in events(server, plant_id) if each["seq"] == EDIT_AT)
     assert (cleared["code"], cleared["id"], cleared["reason"]) == ("oscillation_cleared", alarm["id"], reason)
-    assert "may still be there" in cleared["message"]
+    assert "may still be going on" in cleared["message"]
     assert restart["code"] == following
     assert server.status(plant_id)["alarms"] == []
