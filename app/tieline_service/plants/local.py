@@ -6,6 +6,7 @@ import logging
 from collections.abc import AsyncGenerator
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from typing import Protocol
 
 import orjson
@@ -260,9 +261,10 @@ class LocalPlants:
             await asyncio.wait([opening])
 
     async def _load_kernel(self) -> None:
-        """Before any plant runs, so that no frame waits for the compiler, and workers find it cached."""
+        """Before any plant runs, so that no frame waits for either, and workers find the kernel cached."""
         try:
             await in_thread(kernel.load)
+            await in_thread(import_module, "tieline.analyses.ambient")
         finally:
             self._has_kernel.set()
         gc.freeze()  # A full collection would otherwise walk all of the compiler while frames wait.

@@ -19,11 +19,9 @@ from scipy.ndimage import convolve1d, maximum_filter1d, median_filter, uniform_f
 from scipy.optimize import leastsq
 
 from tieline.analyses.alarms import is_near
-from tieline.analyses.mode import MOST_DAMPING, Found, Mode, lead_of
+from tieline.analyses.mode import BAND, MOST_DAMPING, Found, Mode, lead_of
 from tieline.arrays import Array, Complex, Integers, Mask
 
-# In cycles a sample: the band in which modes are sought.
-BAND = (1 / 64, 0.38)
 _BLOCK = 32
 # A block this many times louder than usual is an event, and not ambient motion.
 _EVENT = 8.0

@@ -10,6 +10,8 @@ from tieline.analyses.alarms import is_near
 from tieline.analyses.reading import Signal
 from tieline.arrays import Complex
 
+# In cycles a sample: the band in which modes are sought.
+BAND = (1 / 64, 0.38)
 # Beyond this a mode dies within a cycle or two, and neither matters nor shows.
 MOST_DAMPING = 0.2
 _MOST_IN_SHAPE = 12

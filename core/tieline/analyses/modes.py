@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from tieline.analyses.alarms import Alarm, Alarms, Finding, is_near
-from tieline.analyses.ambient import ambient_modes
 from tieline.analyses.floors import floors_by_kind
 from tieline.analyses.mode import Fit, Found, Modes
 from tieline.analyses.octaves import Octaves
@@ -112,6 +111,9 @@ class ModeAnalysis:
         blocks = tuple(self._blocks)
         is_enough = len(blocks) * self._block >= self._samples(AMBIENT_SECONDS[0])
         if is_enough and self._fresh_blocks >= _RENEWAL * len(blocks):
+            # Here, as its parts of SciPy would add a third to the start of every command and worker.
+            from tieline.analyses.ambient import ambient_modes
+
             self._fresh_blocks = 0
             least = _LEAST_SHOWN * self._floors
             self._fits["ambient"] = Fit(

@@ -11,8 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tieline.analyses.ambient import BAND
-from tieline.analyses.mode import MOST_DAMPING, Mode, lead_of
+from tieline.analyses.mode import BAND, MOST_DAMPING, Mode, lead_of
 from tieline.arrays import Array, Complex
 
 # A disturbance makes a signal's steps this many times their usual size.

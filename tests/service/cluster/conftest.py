@@ -8,9 +8,9 @@ from tieline_service.cluster import opening
 from tieline_service.settings import Settings
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="module")
 def nats(tmp_path_factory):
-    """Three servers, shared by the tests that do them no harm."""
+    """Three servers, shared by the tests that do them no harm. Left running, they would slow all others."""
     with NatsCluster(tmp_path_factory.mktemp("nats")) as cluster:
         yield cluster
 
