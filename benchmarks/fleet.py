@@ -2,6 +2,7 @@
 
 The schedule is open-loop: latency counts from when a frame was due, however late it was sent. The plants
 are spread evenly over the frame period, and start together, so their spectra fall due together.
+On a virtual machine, a run says little if the host has stolen more than a percent or so of its time.
 Give numbers of plants as arguments to try only those: 100, or 100:0.05 with that share of values missing.
 """
 
@@ -13,6 +14,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import psutil
 import uvloop
 
 from benchmarks._load import SCENE, VERSIONS, Link, Target, json_frames, relay, tieline
@@ -29,6 +31,7 @@ class Outcome(NamedTuple):
     p99: float
     cpu_per_frame: float
     bytes_per_plant: float
+    stolen: float
 
     @property
     def holds(self) -> bool:
@@ -54,16 +57,18 @@ async def run(target: Target, plants: int, missing: float) -> Outcome:
     target.register(ids)
     links = [await Link.open(target, plant_id) for plant_id in ids]
     cpu = target.cpu_seconds()
+    psutil.cpu_times_percent()
     due = await send_on_schedule(links, messages)
     async with asyncio.timeout(300):
         for link in links:
             await link.listeners[0].until(FRAMES)
     cpu, memory = target.cpu_seconds() - cpu, target.process.memory_info().rss - memory
+    stolen = getattr(psutil.cpu_times_percent(), "steal", 0.0)
     arrived = np.column_stack([link.listeners[0].arrival_times() for link in links])
     for link in links:
         link.close()
     return Outcome(
-        *np.percentile((arrived - due)[WARM_UP_FRAMES:], [50, 99]), cpu / due.size, memory / plants
+        *np.percentile((arrived - due)[WARM_UP_FRAMES:], [50, 99]), cpu / due.size, memory / plants, stolen
     )
 
 
@@ -72,7 +77,7 @@ def report(plants: int, missing: float = 0.0, start=tieline) -> Outcome:
         outcome = uvloop.run(run(target, plants, missing))
     print(
         f"  {target.name:8} {plants:6} {missing:8.0%} {1e3 * outcome.median:10.2f} {1e3 * outcome.p99:8.2f}"
-        f" {1e6 * outcome.cpu_per_frame:13.0f} {outcome.bytes_per_plant / 1e6:11.2f}",
+        f" {1e6 * outcome.cpu_per_frame:13.0f} {outcome.bytes_per_plant / 1e6:11.2f} {outcome.stolen:8.1f}",
         flush=True,
     )
     return outcome
@@ -92,7 +97,7 @@ def largest_fleet(first: int, step: int, missing: float, start) -> int:
 def main(sizes: Sequence[str] = ()) -> None:
     gc.disable()  # A pause in the load generator would count against the server.
     print(f"Fleet of (24, 4, 12) plants; targets: p99 under {1e3 * SCENE.dt:.1f} ms, under 1 MB a plant")
-    print("           plants  missing  median ms   p99 ms  CPU us/frame  MB a plant")
+    print("           plants  missing  median ms   p99 ms  CPU us/frame  MB a plant  steal %")
     for size in sizes:
         plants, _, missing = size.partition(":")
         for start in VERSIONS:
