@@ -4,7 +4,6 @@ A plain message is a single frame (RFC 6455, section 5.2), and a short one if it
 every other frame, and waiting for a slow peer or plant are left to uvicorn.
 """
 
-import struct
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +19,6 @@ DIRECT = "tieline.direct"
 
 _WHOLE_TEXT = 0x81
 _WHOLE_BINARY = 0x82
-_WHOLE = (_WHOLE_TEXT, _WHOLE_BINARY)
 _OPCODE = 0x0F
 _STARTS_MESSAGE = (1, 2)
 _MASKED = 0x80
@@ -30,8 +28,6 @@ _EIGHT_BYTE_SIZE = 127
 _LONGEST_PLAIN = 65_535
 # One read can hold tens of thousands of messages. `take` must get the chance to decline a flood.
 _LONGEST_RUN = 256
-# The first two bytes of a frame, and the size that follows them if it takes two bytes.
-_read_header = struct.Struct("!BBH").unpack_from
 
 
 class DirectSocket(WebSocketsSansIOProtocol):
@@ -165,16 +161,9 @@ class DirectSocket(WebSocketsSansIOProtocol):
 def _plain_messages(data: bytes, at: int, longest: int, most: int) -> tuple[list[Message], int]:
     """The run of plain messages from `at` on, and where it ends."""
     messages: list[Message] = []
-    while len(data) - at > _MASK_BYTES and len(messages) < most:
-        first, second, size = _read_header(data, at)
-        start = at + 4 + _MASK_BYTES
-        if second != _MASKED | _TWO_BYTE_SIZE:
-            size = second - _MASKED
-            start -= 2
-            if not 0 <= size < _TWO_BYTE_SIZE:
-                break
-        stop = start + size
-        if first not in _WHOLE or stop > len(data) or size > longest:
+    while at < len(data) and (first := data[at]) in (_WHOLE_TEXT, _WHOLE_BINARY):
+        start, stop = _payload_bounds(data, at)
+        if stop > len(data) or stop - start > longest or data[at + 1] < _MASKED:
             break
         payload = apply_mask(data[start:stop], data[start - _MASK_BYTES : start])
         try:
@@ -182,6 +171,8 @@ def _plain_messages(data: bytes, at: int, longest: int, most: int) -> tuple[list
         except UnicodeDecodeError:
             break
         at = stop
+        if len(messages) == most:
+            break
     return messages, at
 
 

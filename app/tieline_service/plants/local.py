@@ -261,7 +261,7 @@ class LocalPlants:
             await asyncio.wait([opening])
 
     async def _load_kernel(self) -> None:
-        """Before any plant runs, so that no frame waits for either, and workers find the kernel cached."""
+        """Before any plant runs, so that no frame waits for the compiler or an import."""
         try:
             await in_thread(kernel.load)
             await in_thread(import_module, "tieline.analyses.ambient")

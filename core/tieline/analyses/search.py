@@ -16,10 +16,9 @@ from tieline.analyses.activity import Activity
 from tieline.analyses.octaves import HIGHEST, LOWEST, bridged
 from tieline.analyses.peaks import FLANK_DISTANCE, LOBE, Peak, find_peaks
 from tieline.analyses.reading import Kind
-from tieline.analyses.tones import PARTS
+from tieline.analyses.tones import PARTS, detrended
 from tieline.arrays import Array, Integers
-from tieline.kernel import Counts, Matrix, Vector, entry
-from tieline.kernel.matrices import zeros
+from tieline.design.response import hann
 from tieline.plant import Plant
 
 # A window is judged if this share of it is real.
@@ -163,30 +162,13 @@ class Search:
         return find_peaks(density, rate / count, _MARGIN * least, prominence, noise, _AMBIENT_SLOPE)
 
 
-@entry
-def _tapered(samples: Matrix, real: Vector, signals: Counts, rate: float) -> Matrix:
+def _tapered(samples: Array, real: Array, signals: Integers, rate: float) -> Array:
     """A row for each of these signals, whose squared transform is a one-sided density. It is less its
     straight line and under a Hann window, or zero if too little of it is `real`."""
     count = len(samples)
-    middle = (count - 1) / 2
-    window = zeros(1, count)[0]
-    for n in range(count):
-        # The mean square of a Hann window is 3 / 8.
-        window[n] = math.sin(math.pi * n / count) ** 2 * math.sqrt(2 / (0.375 * count * rate))
-    tapered = zeros(len(signals), count)
-    for row, signal in enumerate(signals):
-        if real[signal] < LEAST_REAL:
-            continue
-        # line = mean + slope (n - middle), where sum((n - middle)^2) = count (count^2 - 1) / 12
-        total = 0.0
-        moment = 0.0
-        for n in range(count):
-            total += samples[n, signal]
-            moment += samples[n, signal] * (n - middle)
-        mean = total / count
-        slope = 12 * moment / (count * (count * count - 1))
-        for n in range(count):
-            tapered[row, n] = (samples[n, signal] - mean - slope * (n - middle)) * window[n]
+    # The mean square of a Hann window is 3 / 8.
+    scale = math.sqrt(2 / (0.375 * count * rate)) * (real[signals] >= LEAST_REAL)
+    tapered: Array = detrended(samples[:, signals]).T * hann(count) * scale[:, None]
     return tapered
 
 
